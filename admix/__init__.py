@@ -1,0 +1,3 @@
+"""Finite mixture models in PyTorch."""
+
+__version__ = "0.1.0"
