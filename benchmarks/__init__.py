@@ -1,0 +1,1 @@
+"""Speed benchmarks. Run each as ``python -m benchmarks.NAME``."""
