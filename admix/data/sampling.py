@@ -1,0 +1,53 @@
+"""Random samples of a source that do not depend on how its rows are ordered in files or shards."""
+
+import numpy as np
+import torch
+
+from admix.data.source import Rows, Source, concatenate
+
+
+def draw(source: Source, size: int, rng: np.random.Generator) -> Rows:
+    """About `size` weighted rows that stand for all processes' data; all rows if they are fewer.
+
+    Every process must pass a generator in the same state, and gets the same rows.
+    """
+    peers = source.peers
+    local_weight = float(source.n_rows if source.weight is None else source.weight.sum())
+    counts, totals = np.array(peers.gather((source.n_rows, local_weight))).T
+    if counts.sum() <= size:
+        rows = source.take(np.arange(source.n_rows))
+    elif source.weight is None:
+        index = np.sort(rng.choice(int(counts.sum()), size, replace=False, shuffle=False))
+        index -= int(counts[: peers.rank].sum())
+        rows = source.take(index[(index >= 0) & (index < source.n_rows)])
+    else:
+        # In proportion to weight, or a few heavy rows among many light ones would be missed.
+        points = np.sort(rng.random(size)) * totals.sum() - totals[: peers.rank].sum()
+        points = points[(points >= 0) & (points < local_weight)]
+        index = np.searchsorted(source.weight.cumsum(0).numpy(), points, side="right")
+        rows = source.take(index.clip(max=source.n_rows - 1))._replace(weight=None)
+    rows = rows._replace(weight=rows.weights())
+    if peers.size > 1:
+        rows = _moved(concatenate(peers.gather(_moved(rows, "cpu"))), source.device)
+    return rows.select(rows.weights() > 0)
+
+
+def distinct(rows: Rows) -> Rows:
+    """Sort the rows and merge equal ones, so that a repeated row and a weighted one look alike."""
+    keys = torch.nan_to_num(rows.x, nan=torch.inf).cpu().numpy()
+    if rows.known is not None:
+        keys = np.column_stack([keys, rows.known.cpu().numpy()])
+    order = np.argsort(keys[:, 0], kind="stable")
+    leading = keys[order, 0]
+    if (leading[1:] == leading[:-1]).any():
+        order = np.lexsort(keys.T[::-1])
+    ordered = keys[order]
+    is_new = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    weight = np.bincount(is_new.cumsum() - 1, rows.weights().cpu().numpy()[order])
+    kept = rows.select(torch.from_numpy(order[is_new]).to(rows.x.device))
+    return kept._replace(weight=torch.from_numpy(weight).to(rows.x.device))
+
+
+def _moved(rows: Rows, device: torch.device | str) -> Rows:
+    weight, known = (None if part is None else part.to(device) for part in rows[1:])
+    return Rows(rows.x.to(device), weight, known)

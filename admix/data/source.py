@@ -1,0 +1,205 @@
+"""Rows of data, in memory or mapped from disk, read in chunks or by index."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admix.data.peers import Peers
+from admix.errors import InputError
+
+# Blocks that need converting are converted this many cells at a time.
+_CONVERTED_CELLS = 2**21
+
+
+class Rows(NamedTuple):
+    """A chunk of data."""
+
+    x: Tensor  # (n, d); NaN marks a missing value
+    weight: Tensor | None = None  # (n,), float64
+    known: Tensor | None = None  # (n,): the row's component, or -1
+
+    def weights(self) -> Tensor:
+        """The row weights, ones if there are none."""
+        if self.weight is not None:
+            return self.weight
+        return torch.ones(len(self.x), dtype=torch.float64, device=self.x.device)
+
+    def select(self, index: Tensor | slice) -> "Rows":
+        weight, known = (None if part is None else part[index] for part in self[1:])
+        return Rows(self.x[index], weight, known)
+
+
+def concatenate(parts: Sequence[Rows]) -> Rows:
+    weight, known = (
+        None if column[0] is None else torch.cat(column)
+        for column in list(zip(*parts, strict=True))[1:]
+    )
+    return Rows(torch.cat([part.x for part in parts]), weight, known)
+
+
+def share_memory(array: np.ndarray) -> Tensor:
+    """View an array as a tensor. Read-only ones are fine, since admix never writes to data."""
+    if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return torch.from_numpy(array)
+
+
+class Source:
+    """Blocks of rows: tensors, arrays, memory maps or SciPy CSR matrices, all `(rows, d)`.
+
+    Blocks are not copied. With several processes, a source holds this process's rows and
+    `peers` reaches the rest. `locate` words a row number for messages.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Any],
+        *,
+        weight: Any = None,
+        known: Any = None,
+        columns: Sequence[str] | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        peers: Peers | None = None,
+        chunk_rows: int | None = None,
+        locate: Callable[[int], str] = "row {}".format,
+    ) -> None:
+        self.blocks = list(blocks)
+        self.offsets = np.cumsum([0] + [block.shape[0] for block in self.blocks])
+        self.n_rows = int(self.offsets[-1])
+        self.n_features = int(self.blocks[0].shape[1])
+        self.columns = None if columns is None else list(columns)
+        single = all(str(block.dtype).endswith("float32") for block in self.blocks)
+        self.dtype = dtype or (torch.float32 if single else torch.float64)
+        first = self.blocks[0]
+        self.device = torch.device(device or (first.device if isinstance(first, Tensor) else "cpu"))
+        self.peers = peers or Peers()
+        self.chunk_rows = chunk_rows
+        self.locate = locate
+        self.weight = None if weight is None else self._checked_weight(weight)
+        self.known = None if known is None else self._per_row(known, "known_labels").long()
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Source":
+        """A source over rows that this process holds alone."""
+        return cls([rows.x], weight=rows.weight, known=rows.known)
+
+    def replace(self, **changes: Any) -> "Source":
+        """The same rows with other attributes, such as `dtype`, `device` or `peers`."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def resident(self) -> "Source":
+        """Move in-memory blocks to an accelerator once, so that passes do not copy them again."""
+        if self.device.type == "cpu":
+            return self
+        return self.replace(
+            blocks=[
+                block if isinstance(block, np.memmap) or _is_sparse(block) else self._tensor(block)
+                for block in self.blocks
+            ]
+        )
+
+    def column_name(self, index: int) -> str:
+        return f"column {index}" if self.columns is None else f"column {self.columns[index]!r}"
+
+    @property
+    def is_sparse(self) -> bool:
+        return all(_is_sparse(block) for block in self.blocks)
+
+    def chunks(self, max_rows: int | None = None, *, sparse: bool = False) -> Iterator[Rows]:
+        """This process's rows in order. With `sparse`, sparse blocks come as sparse tensors."""
+        for offset, block in zip(self.offsets.tolist(), self.blocks, strict=False):
+            size = block.shape[0]
+            step = min(max_rows or size, self.chunk_rows or size)
+            if not (self._is_ready(block) or (sparse and _is_sparse(block))):
+                step = min(step, _CONVERTED_CELLS // max(self.n_features, 1))
+            for start in range(0, size, max(step, 1)):
+                stop = min(start + max(step, 1), size)
+                x = self._tensor(block[start:stop], sparse)
+                yield self._rows(x, slice(offset + start, offset + stop))
+
+    def take(self, index: np.ndarray) -> Rows:
+        """This process's rows at `index`, which must ascend if there are several blocks."""
+        cuts = np.searchsorted(index, self.offsets) if len(self.blocks) > 1 else [0, len(index)]
+        parts = []
+        for number, block in enumerate(self.blocks):
+            inside = index[cuts[number] : cuts[number + 1]] - self.offsets[number]
+            if self._is_ready(block):
+                whole = self._tensor(block)
+                parts.append(whole.index_select(0, torch.from_numpy(inside).to(whole.device)))
+            else:
+                parts.append(self._tensor(block[inside]))
+        return self._rows(
+            parts[0] if len(parts) == 1 else torch.cat(parts), torch.from_numpy(index)
+        )
+
+    def _rows(self, x: Tensor, index: Tensor | slice) -> Rows:
+        weight, known = (
+            None if part is None else part[index].to(self.device)
+            for part in (self.weight, self.known)
+        )
+        return Rows(x, weight, known)
+
+    def _is_ready(self, block: Any) -> bool:
+        if isinstance(block, Tensor):
+            return block.dtype == self.dtype and block.device.type == self.device.type
+        return (
+            isinstance(block, np.ndarray)
+            and self.device.type == "cpu"
+            and block.flags.c_contiguous
+            and block.dtype == (np.float32 if self.dtype == torch.float32 else np.float64)
+        )
+
+    def _tensor(self, block: Any, sparse: bool = False) -> Tensor:
+        if _is_sparse(block) and sparse:
+            cells = block.tocoo()
+            index = torch.from_numpy(np.stack([cells.row, cells.col]).astype(np.int64))
+            values = torch.from_numpy(cells.data.astype(np.float64))
+            x = torch.sparse_coo_tensor(index, values, cells.shape, check_invariants=False)
+            return x.coalesce().to(self.device, self.dtype)
+        if not isinstance(block, Tensor):
+            dense = block.toarray() if _is_sparse(block) else block
+            wanted = np.float32 if self.dtype == torch.float32 else np.float64
+            block = share_memory(np.ascontiguousarray(dense, dtype=wanted))
+        return block.to(self.device, self.dtype)
+
+    def _per_row(self, values: Any, name: str) -> Tensor:
+        if not isinstance(values, Tensor):
+            array = np.asarray(values)
+            if array.dtype.kind not in "biuf":
+                raise InputError(f"{name} must hold numbers, not {array.dtype} values.")
+            values = share_memory(array)
+        if values.shape != (self.n_rows,):
+            raise InputError(
+                f"{name} has shape {tuple(values.shape)}, but there are {self.n_rows} rows. "
+                "Give one value per row."
+            )
+        return values.detach().cpu()
+
+    def _checked_weight(self, values: Any) -> Tensor:
+        if np.isscalar(values):
+            values = np.full(self.n_rows, values)
+        weight = self._per_row(values, "sample_weight").double()
+        bad = ~((weight >= 0) & (weight < torch.inf))
+        if bad.any():
+            row = int(bad.nonzero()[0])
+            raise InputError(
+                f"The weight of {self.locate(row)} is {float(weight[row])}. Row weights must be "
+                "finite and not negative; give 0 to ignore a row."
+            )
+        return weight
+
+
+def _is_sparse(block: Any) -> bool:
+    return hasattr(block, "tocsr")

@@ -1,0 +1,63 @@
+"""The guard that keeps covariances from collapsing."""
+
+import torch
+from torch import Tensor, nn
+
+from admix.data.profile import Profile
+from admix.errors import InputError
+
+# Shares of a component's own variances, just above the rounding of its second moments.
+_RIDGE = {torch.float64: 1e-9, torch.float32: 4e-6}
+_FLOOR_PER_RESOLUTION = 1e-3
+
+
+class Guard(nn.Module):
+    """Keeps sample covariances positive definite.
+
+    A number `reg_covar` is added to every variance, as in scikit-learn. The default, None, is free
+    of units and leaves sound components as they are. Each variance grows by a tiny share of itself,
+    against dependent columns, and stays above a floor far below the gaps between that column's
+    values, against collapse onto equal rows.
+    """
+
+    floor: Tensor
+
+    def __init__(self, n_features: int, reg_covar: float | None = None) -> None:
+        super().__init__()
+        if reg_covar is not None and not 0 <= reg_covar < float("inf"):
+            raise InputError(f"reg_covar is {reg_covar}. Give a number from 0 up, or None.")
+        self.reg_covar = None if reg_covar is None else float(reg_covar)
+        self.register_buffer("floor", torch.full((n_features,), 1e-30))
+        self.register_buffer("varies", torch.ones(n_features, dtype=torch.bool))
+
+    def prepare(self, profile: Profile) -> None:
+        precision = torch.finfo(profile.dtype)
+        rounding = precision.eps * profile.mean.abs()
+        least = torch.maximum(_FLOOR_PER_RESOLUTION * profile.resolution, rounding)
+        self.floor.copy_(least.square().clamp_min(precision.tiny))
+        self.get_buffer("varies").copy_(~profile.is_constant)
+
+    @property
+    def ridge(self) -> float:
+        return _RIDGE.get(self.floor.dtype, 1e-3)
+
+    @property
+    def lower_bound(self) -> Tensor:
+        """The least variance `(d,)` that a gradient step may leave."""
+        return self.floor.clamp_min(self.reg_covar or 0.0)
+
+    def forward(self, sample: Tensor, *, diagonal: bool) -> Tensor:
+        """Guard float64 sample covariances `(..., d, d)`, or variances `(..., d)`, in place."""
+        variances = sample if diagonal else sample.diagonal(dim1=-2, dim2=-1)
+        if self.reg_covar is None:
+            variances.mul_(1 if diagonal else 1 + self.ridge).clamp_(min=self.floor)
+        else:
+            variances.clamp_(min=0).add_(self.reg_covar)
+        return sample
+
+    def holds_up(self, pivots: Tensor, variances: Tensor) -> Tensor:
+        """Which conditional variances `(..., k, d)` of varying columns owe their size to the guard."""
+        bound = torch.maximum(4 * self.floor, 30 * self.ridge * variances)
+        if self.reg_covar:
+            bound = bound.clamp_min(1.01 * self.reg_covar)
+        return (pivots.square() <= bound) & self.get_buffer("varies")

@@ -1,0 +1,219 @@
+"""A finite mixture: softmax weights over a family's components."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from admix.errors import InputError
+from admix.models.assignment import Assignment
+from admix.models.family import Family
+from admix.models.gaussian import Gaussian
+from admix.models.statistics import Statistics
+from admix.models.units import Units, prefixed
+
+_GROUP_ALIASES = {"means": "loc", "covariances": "covariance"}
+_START_NOISE_WEIGHT = 0.05
+
+
+class Mixture(nn.Module):
+    """p(x) = sum_k weight_k p_k(x). Calling it gives `log_prob`.
+
+    `noise_log_density` adds one more component, the last, whose density is that constant.
+    """
+
+    noise_log_density: Tensor | None
+
+    def __init__(
+        self, components: Family, weights: Any = None, *, noise_log_density: float | None = None
+    ) -> None:
+        super().__init__()
+        self.components = components
+        like = next(components.parameters(), torch.empty(0)).detach()
+        noise = None if noise_log_density is None else like.new_tensor(noise_log_density)
+        self.register_buffer("noise_log_density", noise)
+        self.logits = nn.Parameter(like.new_zeros(components.n_components + self.has_noise))
+        if weights is not None:
+            self.set_weights(weights)
+        elif self.has_noise:
+            self.set_weights([1 / self.n_components] * self.n_components)
+
+    @classmethod
+    def gaussian(cls, weights: Any, loc: Any, covariance: Any, **options: Any) -> Self:
+        """A Gaussian mixture with given parameters; see `Gaussian.from_parameters`."""
+        return cls(Gaussian.from_parameters(loc, covariance, **options), weights)
+
+    @property
+    def n_components(self) -> int:
+        return self.components.n_components
+
+    @property
+    def n_features(self) -> int:
+        return self.components.n_features
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noise_log_density is not None
+
+    @property
+    def log_weights(self) -> Tensor:
+        return self.logits.log_softmax(-1)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.logits.softmax(-1)
+
+    @torch.no_grad()
+    def set_weights(self, weights: Any) -> None:
+        """Set the weights. If the noise component's is left out, it gets a small share."""
+        values = torch.as_tensor(weights, dtype=torch.float64, device=self.logits.device)
+        if self.has_noise and values.shape == (self.n_components,):
+            noise = values.new_tensor([_START_NOISE_WEIGHT])
+            values = torch.cat([values * (1 - noise), noise])
+        if values.shape != self.logits.shape:
+            raise InputError(
+                f"The weights have shape {tuple(values.shape)}; give {len(self.logits)} values."
+            )
+        if not ((values >= 0).all() and abs(float(values.sum()) - 1) < 1e-4):
+            raise InputError(
+                f"The weights must not be negative and must sum to 1, but range from "
+                f"{float(values.min())} to {float(values.max())} and sum to {float(values.sum())}."
+            )
+        self.logits.copy_(values.clamp_min(1e-300).log())
+
+    def joint(self, component_log_prob: Tensor) -> Tensor:
+        """log(weight * density) from the family's `(n, k)` log densities, noise included."""
+        if self.noise_log_density is not None:
+            noise = self.noise_log_density.expand(len(component_log_prob), 1)
+            component_log_prob = torch.cat([component_log_prob, noise], 1)
+        return component_log_prob + self.log_weights
+
+    def joint_log_prob(self, x: Tensor) -> Tensor:
+        """log(weight * density), `(n, k)`. Cells that are NaN are marginalised."""
+        if x.ndim != 2 or x.shape[1] != self.n_features:
+            raise InputError(
+                f"x has shape {tuple(x.shape)}, but this mixture takes (rows, {self.n_features})."
+            )
+        if x.dtype == torch.float64 and self.logits.dtype != x.dtype:
+            # Widening the parameters keeps the rows' precision, and gradients still reach them.
+            state = {
+                name: value.double() if value.is_floating_point() else value
+                for name, value in self.state_dict(keep_vars=True).items()
+            }
+            return torch.func.functional_call(self, state, (x,), {"joint": True})
+        x = x.to(self.logits.dtype)
+        if not (x.is_meta or x.is_sparse) and x.isnan().any():
+            return self.joint(self.components.expect_incomplete(x).log_prob)
+        return self.joint(self.components.log_prob(x))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Log densities `(n,)`, differentiable in the parameters and in `x`."""
+        return self.joint_log_prob(x).logsumexp(-1)
+
+    def forward(self, x: Tensor, *, joint: bool = False) -> Tensor:
+        return self.joint_log_prob(x) if joint else self.log_prob(x)
+
+    def responsibilities(
+        self, x: Tensor, temperature: float = 1.0, regularizer: str = "entropy"
+    ) -> Tensor:
+        """Memberships `(n, k)`: the posterior at temperature 1, hard labels at 0."""
+        return Assignment(temperature, regularizer)(self.joint_log_prob(x))[1]
+
+    @torch.no_grad()
+    def sample(self, n: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
+        """Rows `(n, d)` and their components `(n,)`. The noise component is not drawn from."""
+        device = self.logits.device
+        devices = [] if device.type == "cpu" else [device]
+        private = torch.random.fork_rng(devices, device_type=device.type if devices else "cuda")
+        with nullcontext() if seed is None else private:
+            if seed is not None:
+                (torch.manual_seed if devices else torch.default_generator.manual_seed)(seed)
+            weights = self.logits[: self.n_components].softmax(-1)
+            component = torch.multinomial(weights, n, replacement=True)
+            return self.components.sample(component), component
+
+    def to_distribution(self) -> torch.distributions.MixtureSameFamily:
+        if self.has_noise:
+            raise InputError("torch.distributions has no noise component. Fit without one.")
+        choice = torch.distributions.Categorical(logits=self.logits)
+        return torch.distributions.MixtureSameFamily(choice, self.components.to_distribution())
+
+    @torch.no_grad()
+    def impute(self, x: Tensor) -> Tensor:
+        """`x` with each NaN replaced by its mean given the row's observed cells."""
+        shares = self.joint_log_prob(x)[:, : self.n_components].softmax(-1)
+        filled = self.components.impute(x.to(self.logits.dtype), shares.to(self.logits.dtype))
+        return torch.where(x.isnan(), filled, x)
+
+    @torch.no_grad()
+    def marginal(self, columns: Sequence[int]) -> "Mixture":
+        """The Gaussian mixture of these columns alone."""
+        return Mixture(self._gaussian("marginal").marginal(columns), self.weights)
+
+    @torch.no_grad()
+    def conditional(self, columns: Sequence[int], values: Any) -> "Mixture":
+        """The Gaussian mixture of the other columns, in order, given these columns' values."""
+        given = torch.as_tensor(values, dtype=self.logits.dtype, device=self.logits.device)
+        if given.shape != (len(columns),) or not given.isfinite().all():
+            raise InputError(f"Give one finite value for each of the {len(columns)} columns.")
+        weights = self.marginal(columns).responsibilities(given[None])[0]
+        return Mixture(self._gaussian("conditional").conditional(columns, given), weights)
+
+    def freeze(self, *groups: str, frozen: bool = True) -> Self:
+        """Keep parameter groups, such as "weights", "loc" or "covariance", as they are in fits."""
+        known = ["weights", *self.components.parameter_counts()]
+        for given in groups:
+            group = given if given in known else _GROUP_ALIASES.get(given)
+            if group not in known:
+                raise InputError(f"Cannot freeze {given!r}. The groups are {', '.join(known)}.")
+            for parameter in [self.logits] if group == "weights" else self.components.group(group):
+                parameter.requires_grad_(not frozen)
+        return self
+
+    @property
+    def frozen(self) -> list[str]:
+        """The names of the frozen groups."""
+        family = self.components
+        groups = [group for group in family.parameter_counts() if not family.is_free(group)]
+        return groups if self.logits.requires_grad else ["weights", *groups]
+
+    @property
+    def n_parameters(self) -> int:
+        """The free parameters, as information criteria count them."""
+        counts = {"weights": len(self.logits) - 1, **self.components.parameter_counts()}
+        frozen = self.frozen
+        # As in mclust, the noise component's volume counts as a parameter.
+        return self.has_noise + sum(n for group, n in counts.items() if group not in frozen)
+
+    def units(self) -> Units:
+        return prefixed("components", self.components.units())
+
+    @torch.no_grad()
+    def update_weights(self, statistics: Statistics) -> None:
+        if self.logits.requires_grad:
+            share = self._all_mass(statistics) / statistics.total
+            self.logits.copy_(share.clamp_min(1e-30).log())
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        """The closed-form M-step, in place."""
+        self.update_weights(statistics)
+        self.components.update(statistics)
+
+    def expected_log_prob(self, statistics: Statistics) -> Tensor:
+        """EM's Q function. Where the statistics were taken, its gradient is the objective's."""
+        chosen = self._all_mass(statistics) @ self.log_weights.double()
+        return chosen + self.components.expected_log_prob(statistics)
+
+    def _all_mass(self, statistics: Statistics) -> Tensor:
+        if not self.has_noise:
+            return statistics.mass
+        noise = (statistics.total - statistics.mass.sum()).clamp_min(0)
+        return torch.cat([statistics.mass, noise[None]])
+
+    def _gaussian(self, purpose: str) -> Gaussian:
+        if not isinstance(self.components, Gaussian) or self.has_noise:
+            raise InputError(f"{purpose} needs a Gaussian mixture without a noise component.")
+        return self.components
