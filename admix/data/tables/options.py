@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from admix.errors import InputError
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -34,3 +36,29 @@ class ReadOptions:
     """Spellings of a missing value, besides the usual ones."""
     dtype: str | None = None
     """float32 or float64. By default float64, but binary float32 stays float32."""
+
+    def __post_init__(self) -> None:
+        for name in ("columns", "drop", "id", "categorical", "na"):
+            if isinstance(value := getattr(self, name), str):  # One name, not its letters.
+                object.__setattr__(self, name, (value,))
+        if self.columns is not None and not len(self.columns):
+            raise InputError("--columns needs at least one name.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
+        if self.thousands not in (None, "", ".", ",", " ", "\u00a0", "'", "’"):
+            raise InputError(
+                f"--thousands takes a point, comma, space or apostrophe, not {self.thousands!r}."
+            )
+        if self.decimal is not None and self.decimal == self.thousands:
+            raise InputError("--decimal and --thousands must differ.")
+        if self.skip_rows is not None and self.skip_rows < 0:
+            raise InputError(f"--skip-rows cannot be negative ({self.skip_rows}).")
+        if self.dtype not in (None, "float32", "float64"):
+            raise InputError(f"--dtype takes float32 or float64, not {self.dtype!r}.")
+        try:
+            "a".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(
+                f"--encoding {self.encoding!r} is not a known encoding. Common ones are utf-8, "
+                "utf-16, cp1252, cp1251, shift_jis and gbk."
+            ) from None

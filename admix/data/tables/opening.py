@@ -1,0 +1,132 @@
+"""Open a path as a source, telling its format by its first bytes rather than its name."""
+
+import bz2
+import gzip
+import lzma
+import os
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+
+from admix.data.spool import scratch_error
+from admix.data.tables.binary import open_npy, open_parquet
+from admix.data.tables.cells import NumberFormat
+from admix.data.tables.names import listed
+from admix.data.tables.options import ReadOptions
+from admix.data.tables.source import Source
+from admix.data.tables.text import open_text
+from admix.data.tables.workbook import open_workbook
+from admix.errors import InputError
+
+_COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\0": lzma.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+}
+_ZIP, _NPY, _PARQUET = b"PK\x03\x04", b"\x93NUMPY", (b"PAR1\x15", b"PAR1\0")
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain xlsx or CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Pipe it in: zstd -dc FILE | admix ... -",
+    b"ARROW1\0": "an Arrow (Feather) file. Save it as Parquet",
+    b"\x89HDF": "an HDF5 file. Save the table as Parquet or .npy",
+    b"\x80\x04\x95": "a pickle, which is never loaded. Save the table as Parquet or .npy",
+    b"\x80\x05\x95": "a pickle, which is never loaded. Save the table as Parquet or .npy",
+}
+_DAMAGE = (
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowException,
+    UnicodeError,
+)
+
+
+@contextmanager
+def open_source(path: str | os.PathLike[str], options: ReadOptions) -> Iterator[Source]:
+    """Open a file, or standard input for "-". Failures while it is read become InputError."""
+    name = "standard input" if path == "-" else os.fspath(path)
+    try:
+        with ExitStack() as stack:
+            file = _standard_input() if path == "-" else stack.enter_context(Path(path).open("rb"))
+            if path == "-" or not file.seekable():
+                file = _copied(file, stack)
+            yield _source(file, name, options, stack)
+    except (OSError, *_DAMAGE) as error:
+        if Path(name).is_dir():
+            raise InputError(f"{name} is a folder. Name the files in it.") from error
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"Cannot read {name}: {os.strerror(error.errno)}.") from error
+        raise InputError(
+            f"{name} is damaged or cut short ({str(error).strip()}). Copy or save it again."
+        ) from error
+
+
+def _standard_input() -> IO[bytes]:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("'-' reads standard input, but nothing is piped in.")
+    return sys.stdin.buffer
+
+
+def _start(file: IO[bytes]) -> bytes:
+    start = file.read(8)
+    file.seek(0)
+    return start
+
+
+def _copied(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    """Copy a stream to an unlinked file, which can be rewound and mapped."""
+    copy = stack.enter_context(tempfile.TemporaryFile(prefix="admix-"))  # noqa: SIM115
+    while data := stream.read(2**20):
+        try:
+            copy.write(data)
+            copy.flush()
+        except OSError as error:
+            raise scratch_error(error) from error
+    copy.seek(0)
+    return copy
+
+
+def _unpacked(file: IO[bytes], name: str, stack: ExitStack) -> IO[bytes]:
+    start = _start(file)
+    for magic, decompress in _COMPRESSED.items():
+        if start.startswith(magic):
+            return stack.enter_context(decompress(file))
+    if not start.startswith(_ZIP):
+        return file
+    archive = stack.enter_context(zipfile.ZipFile(file))
+    members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
+    if "[Content_Types].xml" in members:
+        file.seek(0)
+        return file
+    if "content.xml" in members:
+        raise InputError(f"{name} is an OpenDocument file. Save it as xlsx or CSV.")
+    if len(members) != 1:
+        raise InputError(f"{name} is an archive of {listed(members)}. Unpack it and name a table.")
+    try:
+        return stack.enter_context(archive.open(members[0]))
+    except RuntimeError as error:
+        raise InputError(f"{name} is encrypted or unusually compressed. Unpack it.") from error
+
+
+def _source(packed: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Source:
+    file = _unpacked(packed, name, stack)
+    start = _start(file)
+    for magic, reason in _REFUSED.items():
+        if start.startswith(magic):
+            raise InputError(f"{name} is {reason}.")
+    numbers = NumberFormat.declared(options.decimal, options.thousands, options.na)
+    if not start.startswith((_ZIP, _NPY, *_PARQUET)):
+        return open_text(file, name, numbers, options)
+    if file is not packed:
+        file = _copied(file, stack)
+    if start.startswith(_ZIP):
+        return open_workbook(file, name, numbers, options)
+    return (open_npy if start.startswith(_NPY) else open_parquet)(file, name, numbers)
