@@ -5,7 +5,7 @@ class InputError(ValueError):
     """The data, a file or an argument cannot be used. The message names the cause and remedy."""
 
 
-class FitError(RuntimeError):
+class FitError(ValueError):
     """A fit could not produce a finite model."""
 
 

@@ -1,7 +1,7 @@
 """One look at all the data before fitting: checks, and the scales that make fits unit-free."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,10 @@ class Profile:
     def scale(self) -> Tensor:
         """Standard deviations, with 1 for constant columns."""
         return torch.where(self.is_constant, 1.0, self.variance.sqrt())
+
+    def of_rows(self, n_rows: int, total_weight: float) -> "Profile":
+        """The same scales, for a sample of the data."""
+        return replace(self, n_rows=n_rows, total_weight=total_weight)
 
     def select(self, columns: list[int]) -> "Profile":
         fields = {

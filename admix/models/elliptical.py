@@ -22,6 +22,7 @@ from admix.models.units import Units, prefixed
 
 # Parameters, statistics and their temporaries are each about one k x d x d array.
 _MATRIX_COPIES = 10
+_RESCUE_RIDGES = (1e-7, 1e-5, 1e-3, 1e-1)
 
 
 class Elliptical(Family):
@@ -52,6 +53,7 @@ class Elliptical(Family):
             covariance_type, n_components, n_features, batch, parameterization
         )
         self.guard = Guard(n_features, reg_covar)
+        self.extra_ridge = 0.0  # the largest share of the variances that a singular matrix needed
 
     def options(self) -> dict[str, Any]:
         return {
@@ -189,6 +191,11 @@ class Elliptical(Family):
             scatter, mass = scatter + rows * covariance, mass + rows
         sample = self.guard(per_mass(scatter, mass), diagonal=diagonal)
         (self.covariance.start if first_time else self.covariance.fit)(sample, mass)
+        for ridge in _RESCUE_RIDGES:
+            if sample.is_meta or all(p.sum().isfinite() for p in self.covariance.parameters()):
+                break
+            self.extra_ridge = max(self.extra_ridge, ridge)
+            self.covariance.start(self.guard.widened(sample, ridge, diagonal=diagonal), mass)
 
     def conditioned(self, x: Tensor) -> Conditioned:
         """The components given each row's observed cells."""

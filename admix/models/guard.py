@@ -21,6 +21,7 @@ class Guard(nn.Module):
     """
 
     floor: Tensor
+    varies: Tensor
 
     def __init__(self, n_features: int, reg_covar: float | None = None) -> None:
         super().__init__()
@@ -35,7 +36,7 @@ class Guard(nn.Module):
         rounding = precision.eps * profile.mean.abs()
         least = torch.maximum(_FLOOR_PER_RESOLUTION * profile.resolution, rounding)
         self.floor.copy_(least.square().clamp_min(precision.tiny))
-        self.get_buffer("varies").copy_(~profile.is_constant)
+        self.varies.copy_(~profile.is_constant)
 
     @property
     def ridge(self) -> float:
@@ -55,9 +56,16 @@ class Guard(nn.Module):
             variances.clamp_(min=0).add_(self.reg_covar)
         return sample
 
+    def widened(self, sample: Tensor, ridge: float, *, diagonal: bool) -> Tensor:
+        """A copy with each variance raised by the share `ridge`, for when the guard fell short."""
+        sample = sample.clone()
+        variances = sample if diagonal else sample.diagonal(dim1=-2, dim2=-1)
+        variances.mul_(1 + ridge).clamp_(min=self.floor)
+        return sample
+
     def holds_up(self, pivots: Tensor, variances: Tensor) -> Tensor:
         """Which conditional variances `(..., k, d)` of varying columns owe their size to the guard."""
         bound = torch.maximum(4 * self.floor, 30 * self.ridge * variances)
         if self.reg_covar:
             bound = bound.clamp_min(1.01 * self.reg_covar)
-        return (pivots.square() <= bound) & self.get_buffer("varies")
+        return (pivots.square() <= bound) & self.varies

@@ -1,0 +1,1 @@
+"""Ways to fit a mixture: steps and stopping rules, run by one loop."""

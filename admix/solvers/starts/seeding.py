@@ -1,0 +1,36 @@
+"""From memberships of a sample's rows to a model's parameters."""
+
+import torch
+from torch import Tensor
+
+from admix.data.peers import Peers
+from admix.data.source import Rows
+from admix.models.family import Family
+from admix.models.mixture import Mixture
+from admix.solvers.gradient_m_step import ascend
+
+_FIRST_ITERATIONS = 40
+
+
+def initialize_family(family: Family, rows: Rows, shares: Tensor) -> None:
+    """Fit the components to rows with memberships `(n, k)`."""
+    weighted = (shares * rows.weights()[:, None]).to(rows.x.dtype)
+    if family.has_closed_form or type(family).initialize is not Family.initialize:
+        with torch.no_grad():
+            family.initialize(rows.x, weighted)
+    if not family.has_closed_form:
+        missing = bool(rows.x.isnan().any())
+        ascend(family, lambda: [(rows.x, weighted)], Peers(), _FIRST_ITERATIONS, missing)
+
+
+def initialize(model: Mixture, rows: Rows, shares: Tensor) -> None:
+    """Fit the weights too. Frozen groups keep their values."""
+    initialize_family(model.components, rows, shares)
+    if model.logits.requires_grad:
+        mass = (rows.weights() @ shares.double()).clamp_min(1e-12)
+        model.set_weights(mass / mass.sum())
+
+
+def memberships(labels: Tensor, k: int) -> Tensor:
+    """One-hot float64 rows `(..., n, k)`; a label of -1 belongs nowhere."""
+    return (labels[..., None] == torch.arange(k, device=labels.device)).double()

@@ -1,0 +1,79 @@
+"""Stopping rules. Each reads the history of the objective per unit of row weight."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from admix.errors import InputError
+from admix.models.mixture import Mixture
+from admix.solvers.loop import StoppingRule
+from admix.solvers.problem import Problem
+from admix.solvers.settings import Settings
+
+_NATS_PER_PARAMETER = 1e-4
+_LOOSEST, _TIGHTEST = 1e-5, 1e-11
+
+
+@dataclass(frozen=True)
+class SmallChange:
+    """Stop when one iteration changes the objective by less than `tol`, as scikit-learn does."""
+
+    tol: float
+
+    def __call__(self, history: Sequence[float]) -> bool:
+        return len(history) > 1 and abs(history[-1] - history[-2]) < self.tol
+
+
+@dataclass(frozen=True)
+class Aitken:
+    """Stop when Aitken's estimate of the limit is within `tol`, twice running.
+
+    Slow EM makes many small gains, so a small gain alone proves nothing. The rule looks at every
+    `stride`-th value.
+    """
+
+    tol: float
+    stride: int = 1
+
+    def __call__(self, history: Sequence[float]) -> bool:
+        if self.tol == 0 or len(history) < 2:
+            return False
+        if history[-1] == history[-2] and self.stride == 1:
+            return True
+        values = history[:: -self.stride][:4][::-1]
+        gains = [after - before for before, after in zip(values, values[1:], strict=False)]
+        return len(gains) == 3 and self._near(*gains[:2]) and self._near(*gains[1:])
+
+    def _near(self, earlier: float, later: float) -> bool:
+        if abs(later) >= self.tol:
+            return False
+        if later <= self.tol * 1e-4 or earlier <= 0:
+            return True  # down to rounding
+        return later < earlier and later / (1 - later / earlier) < self.tol
+
+
+@dataclass(frozen=True)
+class Stall:
+    """Stop when the last `patience` values lie within `tol`. For steps that do not always climb."""
+
+    tol: float
+    patience: int = 10
+
+    def __call__(self, history: Sequence[float]) -> bool:
+        recent = history[-self.patience - 1 :]
+        return len(recent) > self.patience and max(recent) - min(recent) < self.tol
+
+
+def tolerance(model: Mixture, problem: Problem, settings: Settings) -> float:
+    """`tol`, or by default a sliver of the half nat per parameter that chance alone gains."""
+    if settings.tol is not None:
+        return settings.tol
+    n = max(problem.profile.total_weight, problem.profile.n_rows)
+    return max(min(_NATS_PER_PARAMETER * model.n_parameters / n, _LOOSEST), _TIGHTEST)
+
+
+def choose_rule(settings: Settings, tol: float, default: StoppingRule) -> StoppingRule:
+    """The rule that `settings.stopping` names, or the solver's own."""
+    rules = {"auto": default, "tolerance": SmallChange(tol), "aitken": Aitken(tol)}
+    if settings.stopping not in rules:
+        raise InputError(f"Unknown stopping {settings.stopping!r}. Use {', '.join(rules)}.")
+    return rules[settings.stopping]
