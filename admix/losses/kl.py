@@ -1,0 +1,47 @@
+"""Kasa and Rajan's penalties on the divergences between components."""
+
+from torch import Tensor
+
+from admix.losses.base import Loss
+from admix.models.mixture import Mixture
+
+
+class _PairwiseKL(Loss):
+    uses_rows = False
+
+    def forward(
+        self, model: Mixture, x: Tensor | None = None, weight: Tensor | None = None
+    ) -> Tensor:
+        return self.evaluate(model, x, weight, {})
+
+    def evaluate(
+        self, model: Mixture, x: Tensor | None, weight: Tensor | None, shared: dict[str, Tensor]
+    ) -> Tensor:
+        if "pairwise_kl" not in shared:
+            shared["pairwise_kl"] = model.components.pairwise_kl()
+        return self._half(shared["pairwise_kl"]).sum()
+
+    def _half(self, kl: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class KLForward(_PairwiseKL):
+    """KLF: the sum of KL(component i || component j) over i < j.
+
+    With `KLBackward`, it favours components of similar size and orientation. Only equal factors on
+    the two make a penalty that does not depend on the components' order.
+    """
+
+    name = "klf"
+
+    def _half(self, kl: Tensor) -> Tensor:
+        return kl.triu(1)
+
+
+class KLBackward(_PairwiseKL):
+    """KLB: the sum of KL(component i || component j) over i > j."""
+
+    name = "klb"
+
+    def _half(self, kl: Tensor) -> Tensor:
+        return kl.tril(-1)
