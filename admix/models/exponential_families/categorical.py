@@ -1,0 +1,161 @@
+"""Categorical components: latent class analysis."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, distributions
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
+
+from admix._limits import MAX_COLUMNS
+from admix.data.profile import Profile
+from admix.errors import InputError
+from admix.models.exponential_families import _bregman, _checks
+from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
+
+# Starts see a column with more levels than this with some of them merged.
+_START_LEVELS = 256
+
+
+class Categorical(ExponentialFamily):
+    """Independent columns of category codes from 0 to `levels` - 1.
+
+    `levels` is one number, or one per column. A fit takes each column's largest code plus one by
+    default. `logits` holds all columns' levels side by side.
+    """
+
+    name = "categorical"
+    support = "category codes 0, 1, 2 ..."
+    groups = {"probs": "logits"}
+    discrete = True
+    filler = 0.0
+    _column: Tensor  # (m,): the column of each level
+    _first: Tensor  # (d,): where each column's levels begin
+    _sizes: Tensor  # (d,)
+
+    def __init__(self, n_components: int, n_features: int, levels: int | Sequence[int] = 2) -> None:
+        super().__init__(n_components, n_features)
+        self.levels = _checks.sizes("levels", levels, n_features)
+        if max(self.levels) > MAX_COLUMNS or sum(self.levels) > 10 * MAX_COLUMNS:
+            raise InputError(
+                f"Codes up to {max(self.levels) - 1:,} make {sum(self.levels):,} levels in all, "
+                "which is too many. Number each column's categories 0, 1, 2 ... without gaps."
+            )
+        self.logits = self._spread_out(sum(self.levels))
+        sizes = torch.tensor(self.levels)
+        column = torch.arange(n_features).repeat_interleave(sizes, output_size=sum(self.levels))
+        self.register_buffer("_column", column, persistent=False)
+        self.register_buffer("_first", sizes.cumsum(0) - sizes, persistent=False)
+        self.register_buffer("_sizes", sizes, persistent=False)
+
+    @classmethod
+    def for_data(cls, n_components: int, profile: Profile, **options: Any) -> Self:
+        if options.get("levels") is None:
+            options["levels"] = profile.maximum.clamp(0, 2**52).long() + 1
+        return super().for_data(n_components, profile, **options)
+
+    @classmethod
+    def from_parameters(cls, probs: Sequence[Any]) -> Self:
+        """Components from one table `(k, levels)` of probabilities per column."""
+        tables = [_checks.shares(f"probs[{j}]", given) for j, given in enumerate(probs)]
+        if len({len(table) for table in tables}) != 1:
+            raise InputError("Give one table per column, each with one row per component.")
+        family = cls(len(tables[0]), len(tables), [table.shape[1] for table in tables])
+        return family._holding(probs=torch.cat(tables, 1).log())
+
+    def options(self) -> dict[str, Any]:
+        return {"levels": self.levels}
+
+    @property
+    def probs(self) -> list[Tensor]:
+        """One table `(k, levels)` per column."""
+        return list(self._expected().to(self.logits.dtype).split(self.levels, 1))
+
+    def in_support(self, x: Tensor) -> Tensor:
+        return _checks.is_count(x) & (x < self._sizes)
+
+    def describe_support(self, column: int) -> str:
+        return f"category codes from 0 to {self.levels[column] - 1} (the option levels)"
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        code = torch.arange(len(self._column), device=self._column.device)
+        code, probs = code - self._by_statistic(self._first), self._expected()
+        mean = self._column_sums(probs * code)
+        variance = self._column_sums(probs * (code - self._by_statistic(mean)).square())
+        return mean.to(self.logits.dtype), variance.to(self.logits.dtype)
+
+    def to_distribution(self) -> distributions.Distribution:
+        padded = pad_sequence([table.T for table in self.probs]).permute(2, 1, 0)
+        return distributions.Independent(distributions.Categorical(padded), 1)
+
+    def parameter_counts(self) -> dict[str, int]:
+        return {"probs": self.n_components * (sum(self.levels) - self.n_features)}
+
+    def impute(self, x: Tensor, responsibilities: Tensor) -> Tensor:
+        """`x` with each NaN replaced by its likeliest level, since codes have no mean."""
+        likeliest = torch.stack([(responsibilities @ table).argmax(1) for table in self.probs], 1)
+        return torch.where(x.isnan(), likeliest.to(x.dtype), x)
+
+    def start_features(self, x: Tensor) -> Tensor:
+        indicators = []
+        for codes, size in zip(x.T[..., None], self.levels, strict=True):
+            levels = torch.arange(min(size, _START_LEVELS), device=x.device)
+            is_level = (codes.round() % _START_LEVELS == levels).to(x.dtype)
+            indicators.append(torch.where(codes.isnan(), torch.nan, is_level))
+        return torch.cat(indicators, 1)
+
+    def divergence(self, x: Tensor, centers: Tensor) -> Tensor:
+        return _bregman.relative_entropy(x + 0.25, centers + 0.25)
+
+    @property
+    def chunk_rows(self) -> int:
+        return max(2**18 // (self.n_components * self.n_features), 16)
+
+    def _by_statistic(self, by_column: Tensor) -> Tensor:
+        return by_column[..., self._column]
+
+    def _column_sums(self, values: Tensor) -> Tensor:
+        return values.new_zeros(len(values), self.n_features).index_add(1, self._column, values)
+
+    def _natural(self) -> Tensor:
+        logits = self.logits.double()
+        top = logits.new_full((len(logits), self.n_features), -torch.inf)
+        top.scatter_reduce_(1, self._column.expand_as(logits), logits.detach(), "amax")
+        logits = logits - self._by_statistic(top)
+        return logits - self._by_statistic(self._column_sums(logits.exp()).log())
+
+    def _expected(self) -> Tensor:
+        return self._natural().exp()
+
+    def _linear(
+        self, x: Tensor, observed: Tensor | None
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        # Look-ups stand in for one-hot rows. Missing cells point at one extra, empty level.
+        spare = len(self._column)
+        index = x.long() + self._first
+        if observed is not None:
+            index = torch.where(observed > 0, index, spare)
+        table = pad(self._natural(), (0, 1))
+
+        def total(r: Tensor) -> Tensor:
+            cells = r.T[..., None].expand(-1, -1, self.n_features).flatten(1)
+            return torch.zeros_like(table).index_add_(1, index.flatten(), cells)[:, :spare]
+
+        return table.T.contiguous()[index].sum(1), total
+
+    def _estimate(self, average: Tensor) -> dict[str, Tensor]:
+        return {"probs": average.log()}
+
+    def _bounds(self) -> Bounds:
+        return {"probs": (math.log(LEAST), None)}
+
+    def _draw(self, component: Tensor) -> Tensor:
+        # Each (component, column) owns one unit of a single running sum of probabilities.
+        running = self._expected().flatten().cumsum(0)
+        columns = torch.arange(self.n_features, device=component.device)
+        unit = (component[:, None] * self.n_features + columns).double()
+        position = torch.searchsorted(running, unit + torch.rand_like(unit))
+        code = position - component[:, None] * len(self._column) - self._first
+        return code.clamp_min(0).minimum(self._sizes - 1)

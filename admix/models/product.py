@@ -1,0 +1,306 @@
+"""Components in which each group of columns has its own family."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from inspect import signature
+from numbers import Integral
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor, nn
+
+from admix.data.profile import Profile
+from admix.errors import InputError
+from admix.models.family import Expectation, Family
+from admix.models.registry import family_class
+from admix.models.statistics import Statistics, Sums
+from admix.models.units import Units, prefixed
+
+_EXAMPLE = '[{"family": "gaussian", "columns": [0, 1]}, {"family": "poisson", "columns": [2]}]'
+
+
+class Product(Family):
+    """Groups of columns that are independent within a component, for tables of mixed types.
+
+    Each of `groups` is `{"family": name, "columns": [indices], "params": {options}}`, and every
+    column is in exactly one. `parts` holds the groups' families. Freezing a parameter group, such
+    as "loc", freezes it in every part that has it.
+    """
+
+    name = "product"
+    support = "what each column's family takes"
+
+    def __init__(
+        self, n_components: int, n_features: int, groups: Sequence[Mapping[str, Any]] = ()
+    ) -> None:
+        super().__init__(n_components, n_features)
+        parsed = _parse(groups, n_features)
+        self.columns = [columns for _, columns, _ in parsed]
+        self.parts = nn.ModuleList(
+            kind(n_components, len(columns), **options) for kind, columns, options in parsed
+        )
+        side_by_side = [column for columns in self.columns for column in columns]
+        self._order = sorted(range(n_features), key=side_by_side.__getitem__)
+
+    @classmethod
+    def for_data(cls, n_components: int, profile: Profile, **options: Any) -> Self:
+        for unknown in sorted(set(options) - {"groups"}):
+            raise InputError(f"The product family takes groups, not {unknown!r}: {_EXAMPLE}.")
+        return cls.from_parameters(
+            [
+                (kind.for_data(n_components, profile.select(columns), **params), columns)
+                for kind, columns, params in _parse(options.get("groups"), profile.n_features)
+            ]
+        )
+
+    @classmethod
+    def from_parameters(cls, parts: Sequence[tuple[Family, Sequence[int]]]) -> Self:
+        """Join built-in families, each given with the columns that it describes."""
+        if len({(part.n_components, next(part.parameters()).dtype) for part, _ in parts}) != 1:
+            raise InputError("The parts must have the same number of components and dtype.")
+        if any(part.n_features != len(columns) for part, columns in parts):
+            raise InputError("Give each part as many columns as it has features.")
+        n_features = sum(part.n_features for part, _ in parts)
+        family = cls(parts[0][0].n_components, n_features, _described(parts))
+        family.parts = nn.ModuleList(part for part, _ in parts)
+        return family
+
+    def options(self) -> dict[str, Any]:
+        return {"groups": _described(list(self._each()))}
+
+    def prepare(self, profile: Profile) -> None:
+        for part, columns in self._each():
+            part.prepare(profile.select(columns))
+
+    # The distribution
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return _total([part.log_prob(cells) for part, cells in self._split(x)])
+
+    def log_prob_error(self, x: Tensor) -> Tensor | None:
+        errors = [part.log_prob_error(cells) for part, cells in self._split(x)]
+        squares = [error.square() for error in errors if error is not None]
+        return _total(squares).sqrt() if squares else None
+
+    def in_support(self, x: Tensor) -> Tensor:
+        masks = [(part.in_support(cells), cells) for part, cells in self._split(x)]
+        return self._join([cells.isfinite() if mask is None else mask for mask, cells in masks])
+
+    def describe_support(self, column: int) -> str:
+        part, columns = next(entry for entry in self._each() if column in entry[1])
+        return f"{part.describe_support(columns.index(column))} in a {part.label} column"
+
+    def sample(self, component: Tensor) -> Tensor:
+        return self._join([part.sample(component) for part in self._families])
+
+    def moments(self) -> tuple[Tensor, Tensor] | None:
+        found = [both for part in self._families if (both := part.moments()) is not None]
+        if len(found) < len(self.parts):
+            return None
+        spreads = [spread.expand_as(center) for center, spread in found]
+        return self._join([center for center, _ in found]), self._join(spreads)
+
+    def pairwise_kl(self) -> Tensor:
+        return _total([part.pairwise_kl() for part in self._families])
+
+    def log_det(self) -> Tensor:
+        return _total([part.log_det() for part in self._families])
+
+    # Parameter groups
+
+    def parameter_counts(self) -> dict[str, int]:
+        counts: Counter[str] = Counter()
+        for part in self._families:
+            counts.update(part.parameter_counts())
+        return dict(counts)
+
+    def group(self, name: str) -> list[nn.Parameter]:
+        owners = [part for part in self._families if name in part.parameter_counts()]
+        return [parameter for part in owners for parameter in part.group(name)]
+
+    def units(self) -> Units:
+        units: Units = {}
+        for number, part in enumerate(self._families):
+            units |= prefixed(f"parts.{number}", part.units())
+        return units
+
+    def project(self) -> None:
+        for part in self._families:
+            part.project()
+
+    # EM
+
+    def expect(self, x: Tensor) -> Expectation:
+        return _combined([part.expect(cells) for part, cells in self._split(x)])
+
+    def expect_incomplete(self, x: Tensor) -> Expectation:
+        return _combined(
+            [
+                part.expect_incomplete(cells) if cells.isnan().any() else part.expect(cells)
+                for part, cells in self._split(x)
+            ]
+        )
+
+    def impute(self, x: Tensor, responsibilities: Tensor) -> Tensor:
+        return self._join(
+            [
+                part.impute(cells, responsibilities) if cells.isnan().any() else cells
+                for part, cells in self._split(x)
+            ]
+        )
+
+    def update(self, statistics: Statistics) -> None:
+        for part, own in self._shared_out(statistics):
+            part.update(own)
+
+    def expected_log_prob(self, statistics: Statistics) -> Tensor:
+        return _total([part.expected_log_prob(own) for part, own in self._shared_out(statistics)])
+
+    def anchor(self) -> Sums:
+        return _numbered([part.anchor() for part in self._families])
+
+    def recenter(self, statistics: Statistics) -> Statistics:
+        moved = [part.recenter(own) for part, own in self._shared_out(statistics)]
+        sums = _numbered([own.sums for own in moved])
+        return replace(statistics, sums=sums, anchor=_numbered([own.anchor for own in moved]))
+
+    def refine(self, x: Tensor, weight: Tensor | None) -> bool:
+        changes = [part.refine(cells, weight) for part, cells in self._split(x)]
+        return any(changes)
+
+    @property
+    def has_closed_form(self) -> bool:
+        return all(part.has_closed_form for part in self._families)
+
+    @property
+    def has_expected_log_prob(self) -> bool:
+        return all(part.has_expected_log_prob for part in self._families)
+
+    @property
+    def chunk_rows(self) -> int:
+        return min(part.chunk_rows for part in self._families)
+
+    # Starts
+
+    def start_features(self, x: Tensor) -> Tensor:
+        """The parts' features side by side, standardised where a part has no divergence."""
+        blocks = []
+        for part, cells in self._split(x):
+            features = part.start_features(cells)
+            if part.divergence(features[:1], features[:1]) is None:
+                features = features - features.nanmean(0)
+                spread = features.square().nanmean(0).sqrt()
+                features = features / torch.where(spread > 0, spread, 1.0)
+            blocks.append(features)
+        return torch.cat(blocks, 1)
+
+    def divergence(self, x: Tensor, centers: Tensor) -> Tensor:
+        ones = x.new_ones(2, self.n_features)
+        widths = [part.start_features(cells).shape[1] for part, cells in self._split(ones)]
+        terms = []
+        for part, rows, seeds in zip(
+            self._families, x.split(widths, 1), centers.split(widths, 1), strict=True
+        ):
+            own = part.divergence(rows, seeds)
+            terms.append(torch.cdist(rows, seeds).square() / 2 if own is None else own)
+        return _total(terms)
+
+    def initialize(self, x: Tensor, responsibilities: Tensor) -> None:
+        for part, cells in self._split(x):
+            part.initialize(cells, responsibilities)
+
+    def degenerate(self) -> Tensor | None:
+        flags = [flag for part in self._families if (flag := part.degenerate()) is not None]
+        return _total(flags) > 0 if flags else None
+
+    @property
+    def _families(self) -> list[Family]:
+        return cast(list[Family], list(self.parts))
+
+    def _each(self) -> Iterator[tuple[Family, list[int]]]:
+        return zip(self._families, self.columns, strict=True)
+
+    def _split(self, x: Tensor) -> list[tuple[Family, Tensor]]:
+        return [(part, x[:, columns]) for part, columns in self._each()]
+
+    def _join(self, blocks: list[Tensor]) -> Tensor:
+        return torch.cat(blocks, 1)[:, self._order]
+
+    def _shared_out(self, statistics: Statistics) -> Iterator[tuple[Family, Statistics]]:
+        for number, part in enumerate(self._families):
+            sums, anchor = (_own(number, named) for named in (statistics.sums, statistics.anchor))
+            yield part, replace(statistics, sums=sums, anchor=anchor)
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*terms)).sum(0)
+
+
+def _combined(parts: list[Expectation]) -> Expectation:
+    return Expectation(
+        _total([part.log_prob for part in parts]),
+        lambda r: _numbered([part.summarize(r) for part in parts]),
+    )
+
+
+def _numbered(parts: list[Sums]) -> Sums:
+    return {f"{i}.{name}": value for i, sums in enumerate(parts) for name, value in sums.items()}
+
+
+def _own(number: int, named: Sums) -> Sums:
+    prefix = f"{number}."
+    return {name[len(prefix) :]: value for name, value in named.items() if name.startswith(prefix)}
+
+
+def _described(parts: Sequence[tuple[Family, Sequence[int]]]) -> list[dict[str, Any]]:
+    return [
+        {"family": part.name, "columns": list(columns), "params": part.options()}
+        for part, columns in parts
+    ]
+
+
+def _parse(groups: Any, n_features: int) -> list[tuple[type[Family], list[int], dict[str, Any]]]:
+    if not groups or not isinstance(groups, list | tuple):
+        raise InputError(f"The product family needs the option groups, such as {_EXAMPLE}.")
+    parsed = [_parse_group(group, n_features) for group in groups]
+    uses = Counter(column for _, columns, _ in parsed for column in columns)
+    for column in range(n_features):
+        if uses[column] != 1:
+            raise InputError(
+                f"Column {column} is listed {uses[column]} times in the product family's groups. "
+                "Put every column in exactly one group."
+            )
+    return parsed
+
+
+def _parse_group(group: Any, n_features: int) -> tuple[type[Family], list[int], dict[str, Any]]:
+    if not (
+        isinstance(group, Mapping)
+        and set(group) - {"params"} == {"family", "columns"}
+        and isinstance(group["family"], str)
+        and isinstance(group.get("params") or {}, Mapping)
+    ):
+        raise InputError(
+            f"The group {group!r} must have a family's name, its columns and, if needed, a "
+            f"dictionary params, as in {_EXAMPLE}."
+        )
+    kind, columns = family_class(group["family"]), group["columns"]
+    if kind is Product:
+        raise InputError("A product cannot hold another. List all the groups in one.")
+    columns = columns.tolist() if hasattr(columns, "tolist") else columns
+    if not (
+        isinstance(columns, list | tuple | range)
+        and columns
+        and all(isinstance(j, Integral) and 0 <= int(j) < n_features for j in columns)
+    ):
+        raise InputError(
+            f"The {kind.name} group's columns are {columns!r}. Give a list of numbers from 0 to "
+            f"{n_features - 1}."
+        )
+    options = dict(group.get("params") or {})
+    try:
+        signature(kind).bind_partial(1, 1, **options)
+    except TypeError as error:
+        raise InputError(f"The params of the {kind.name} group do not fit it: {error}.") from None
+    return kind, [int(column) for column in columns], options
