@@ -1,0 +1,127 @@
+"""Student t components."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from admix import kernels
+from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption, log_peak
+from admix.models.elliptical import Elliptical
+from admix.models.family import Expectation
+from admix.models.statistics import Statistics, Sums
+
+
+class StudentT(Elliptical):
+    """Multivariate t components, whose scale matrices take any covariance structure.
+
+    `df` is "each" or "shared" to estimate the degrees of freedom, or one or k numbers to fix them.
+    """
+
+    name = "t"
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        covariance_type: str = "full",
+        *,
+        df: DfOption = "each",
+        parameterization: str = "cholesky",
+        reg_covar: float | None = None,
+    ) -> None:
+        super().__init__(
+            n_components,
+            n_features,
+            covariance_type,
+            parameterization=parameterization,
+            reg_covar=reg_covar,
+        )
+        self.df = DegreesOfFreedom(n_components, df)
+
+    def options(self) -> dict[str, Any]:
+        return {**super().options(), "df": self.df.option}
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return kernels.component_log_prob(x, self.fused(self.loc.new_zeros(self.n_components)))
+
+    def sample(self, component: Tensor) -> Tensor:
+        noise = self.colored_noise(component)
+        return self.loc[component] + noise * self.df.sample_scale(component).to(noise.dtype)
+
+    def to_distribution(self) -> torch.distributions.Distribution:
+        if self.n_features > 1:  # torch has only the univariate t
+            return super().to_distribution()
+        df = self.df().to(self.loc.dtype)[:, None]
+        column = torch.distributions.StudentT(df, self.loc, self.covariance.pivots())
+        return torch.distributions.Independent(column, 1)
+
+    def fused(self, log_weights: Tensor) -> kernels.Components:
+        scale, diagonal = self.covariance.scale(), self.covariance.diagonal
+        return kernels.Components(log_weights, self.loc, scale, diagonal, self.df())
+
+    def sums_from(self, moments: kernels.Moments) -> Sums:
+        offset = _log_offset(self.df() + self.n_features)
+        return {
+            "first": moments.first,
+            "second": moments.second,
+            "scaled_mass": moments.scaled_mass,
+            "log_scale": moments.log_scale + moments.mass * offset,
+        }
+
+    def expect(self, x: Tensor) -> Expectation:
+        scale, diagonal = self.covariance.scale(), self.covariance.diagonal
+        distance = kernels.squared_distances(x, self.loc, scale, diagonal).double()
+
+        def summarize(r: Tensor) -> Sums:
+            scaled, sums = self._precision_sums(r, distance, self.n_features)
+            first, second = kernels.weighted_moments(x, scaled, self.loc, diagonal=diagonal)
+            return {"first": first, "second": second, **sums}
+
+        log_prob = self._log_density(distance, self.log_det(), self.n_features)
+        return Expectation(log_prob.to(x.dtype), summarize)
+
+    def expect_incomplete(self, x: Tensor) -> Expectation:
+        given = self.conditioned(x)
+
+        def summarize(r: Tensor) -> Sums:
+            scaled, sums = self._precision_sums(r, given.distance, given.n_observed)
+            return {**self.completed_sums(given, r, scaled), **sums}
+
+        log_prob = self._log_density(given.distance, given.log_det, given.n_observed)
+        return Expectation(log_prob.to(x.dtype), summarize)
+
+    def update(self, statistics: Statistics) -> None:
+        super().update(statistics)
+        self.df.fit(statistics)
+
+    def expected_log_prob(self, statistics: Statistics) -> Tensor:
+        sums = statistics.sums
+        tails = self.df.expected_log_prob(statistics.mass, sums["scaled_mass"], sums["log_scale"])
+        return super().expected_log_prob(statistics) + tails.sum()
+
+    def initialize(self, x: Tensor, responsibilities: Tensor) -> None:
+        super().initialize(x, responsibilities)
+        self.df.start()
+
+    def project(self) -> None:
+        super().project()
+        self.df.project()
+
+    def _log_density(self, distance: Tensor, log_det: Tensor, d: Tensor | int) -> Tensor:
+        df = self.df()
+        return log_peak(df, d) - (log_det + (df + d) * (distance / df).log1p()) / 2
+
+    def _precision_sums(self, r: Tensor, distance: Tensor, d: Tensor | int) -> tuple[Tensor, Sums]:
+        """r E[W] `(n, k)`, and the sums that the degrees of freedom need."""
+        df, r = self.df(), r.double()
+        precision = (df + d) / (df + distance)
+        scaled = r * precision
+        log_scale = torch.xlogy(r, precision) + r * _log_offset(df + d)
+        return scaled, {"scaled_mass": scaled.sum(0), "log_scale": log_scale.sum(0)}
+
+
+def _log_offset(posterior_df: Tensor) -> Tensor:
+    """E[log W] - log E[W] for a gamma variable of shape `posterior_df` / 2."""
+    half = posterior_df / 2
+    return half.digamma() - half.log()
