@@ -8,7 +8,6 @@ Both readers use pyarrow's thread count. The files and admix's working copy go u
 import argparse
 import statistics
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,6 +16,7 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from admix.data.tables import ReadOptions, read_table, write_csv
+from benchmarks.timing import print_table, timed
 
 FEATURES = 16
 ROWS_PER_PIECE = 10_000
@@ -50,10 +50,7 @@ def median_seconds(readers: list[Callable[[], object]], repeats: int) -> list[fl
     seconds: list[list[float]] = [[] for _ in readers]
     for _ in range(repeats):
         for read, times in zip(readers, seconds, strict=True):
-            start = time.perf_counter()
-            result = read()
-            times.append(time.perf_counter() - start)
-            del result
+            times.append(timed(read)[0])
             # A program reads its file once, so no reader may start with memory already paged in.
             pa.default_memory_pool().release_unused()
     return [statistics.median(times) for times in seconds]
@@ -78,16 +75,18 @@ def main() -> None:
             args.repeats,
         )
         size = large.stat().st_size / 1e6
-    print(
-        f"{size:,.0f} MB, {FEATURES} numeric columns and a label, {pa.cpu_count()} thread(s), "
-        f"median of {args.repeats}\n"
+    print_table(
+        f"{size:,.0f} MB of CSV, {FEATURES} numeric columns and a label, "
+        f"{pa.cpu_count()} thread(s), median of {args.repeats}",
+        ["Reference", "admix (s)", "Reference (s)", "Ratio", "Target"],
+        [
+            (name, f"{ours:.2f}", f"{seconds:.2f}", f"{ours / seconds:.2f}", f"≤ {target}")
+            for name, seconds, target in (
+                ("pyarrow.csv.read_csv", peer, 1.3),
+                ("admix on a tenth of the rows", ours_small, 12),
+            )
+        ],
     )
-    print("| Comparison | admix (s) | Reference (s) | Ratio | Target |\n|---|---|---|---|---|")
-    for name, reference, target in (
-        ("Against pyarrow.csv.read_csv", peer, 1.3),
-        ("Against admix on a tenth of the rows", ours_small, 12),
-    ):
-        print(f"| {name} | {ours:.2f} | {reference:.2f} | {ours / reference:.2f} | ≤ {target} |")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,7 @@ MISSING_NUMBER = MISSING_CLASS | {
     *(".", "..", "-", "--", "---", "–", "—"),
 }
 
+_ENOUGH_VOTES = 500
 _OTHER_MARK = {".": ",", ",": "."}
 _ALWAYS_GROUPS = " '"
 # Not NFKC, which would turn 10² into 102.
@@ -88,7 +90,7 @@ class NumberFormat:
     def kind(self, cell: str) -> str:
         """Return "missing", "number" or "word"."""
         lower = cell.strip().lower()
-        if lower in MISSING_NUMBER or any(lower == na.strip().lower() for na in self.na):
+        if lower in self._missing_spellings:
             return "missing"
         return "number" if is_number(cell) else "word"
 
@@ -101,6 +103,8 @@ class NumberFormat:
         votes: Counter[str] = Counter()
         doubtful: dict[str, str] = {}
         for column in columns:
+            if votes.total() >= _ENOUGH_VOTES:
+                break
             numbers = [_plain(cell) for cell in column if is_number(cell)]
             if 2 * len(numbers) < sum(self.kind(cell) != "missing" for cell in column):
                 continue
@@ -157,5 +161,8 @@ class NumberFormat:
         return [float(na) for na in spellings if re.fullmatch(_number_pattern(".", ""), na)]
 
     def _missing(self, trimmed: pa.Array) -> pa.Array:
-        spellings = [*MISSING_NUMBER, *(na.strip().lower() for na in self.na)]
-        return pc.is_in(pc.utf8_lower(trimmed), value_set=pa.array(spellings))
+        return pc.is_in(pc.utf8_lower(trimmed), value_set=pa.array(list(self._missing_spellings)))
+
+    @cached_property
+    def _missing_spellings(self) -> frozenset[str]:
+        return MISSING_NUMBER | {na.strip().lower() for na in self.na}

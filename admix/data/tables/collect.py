@@ -140,7 +140,7 @@ class Collector:
         self.n_rows += len(piece.values)
 
     def _settle_doubtful_columns(self) -> list[int]:
-        """Judge, by all their cells, the columns that began without numbers; return the features."""
+        """Judge columns that began without numbers by all their cells; return the features."""
         plan = self.plan
         padding = plan.left_out.pop(Kind.PADDING, [])
         categorical = {coder.name for coder in self.categories.values()}
@@ -191,7 +191,7 @@ def _in_order(
         running: deque[Future[Piece]] = deque()
         for job in jobs:
             running.append(pool.submit(convert, job))
-            if len(running) > 2 * threads:
+            if len(running) > threads + 2:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

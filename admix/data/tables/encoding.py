@@ -10,7 +10,7 @@ import numpy as np
 from admix import _limits
 from admix.errors import InputError
 
-BLOCK_BYTES = 2**20
+BLOCK_BYTES = 2**21
 # Each block costs a little per column, so blocks of long lines grow to hold this many.
 _LINES_WANTED = 128
 _LARGE_BLOCK_BYTES = 16 * 2**20
@@ -29,8 +29,10 @@ _STRAY_BYTES = {
 
 
 def count_byte(data: bytes, byte: bytes) -> int:
-    # Several times faster than bytes.count, and other threads run meanwhile.
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(byte)))
+    # Several times faster than bytes.count, if the masks are small enough to stay in the cache.
+    array, step = np.frombuffer(data, np.uint8), 2**18
+    masks = (array[start : start + step] == ord(byte) for start in range(0, len(array), step))
+    return int(sum(map(np.count_nonzero, masks)))
 
 
 def line_blocks(

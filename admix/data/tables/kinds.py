@@ -10,7 +10,8 @@ from admix.data.tables.names import Names
 
 # Names that no measurement has, and names that mean row numbers only if the values count up.
 _ID_NAME = re.compile(
-    r"(?i:(.*[ _.-])?(id|uid|uuid)|id[ _.-](no\.?|nr\.?|num|number)|row[ _.-]?(names?|num(ber)?|no|id)"
+    r"(?i:(.*[ _.-])?(id|uid|uuid)|id[ _.-](no\.?|nr\.?|num|number)"
+    r"|row[ _.-]?(names?|num(ber)?|no|id)"
     r"|unnamed: [0-9]+(\.[0-9]+)?|__index_level_[0-9]+__|\.\.\.1)|.*[a-z](ID|Id)"
 )
 _INDEX_NAME = re.compile(
@@ -58,6 +59,15 @@ def column_kinds(
     return kinds
 
 
+def _leading_whole_numbers(cells: list[str]) -> list[int]:
+    whole = []
+    for cell in cells:
+        if (number := whole_number(cell)) is None:
+            break
+        whole.append(number)
+    return whole
+
+
 def _kind(name: str, column: Sequence[str], numbers: NumberFormat, is_index: bool) -> Kind:
     by_kind: dict[str, list[str]] = {"number": [], "word": [], "missing": []}
     for cell in column:
@@ -65,7 +75,7 @@ def _kind(name: str, column: Sequence[str], numbers: NumberFormat, is_index: boo
     values, words = by_kind["number"], by_kind["word"]
     if column and not values and not words:
         return Kind.EMPTY
-    whole = [value for value in map(whole_number, values) if value is not None]
+    whole = _leading_whole_numbers(values)
     all_whole = len(whole) == len(values)
     if all_whole and (is_index or _ID_NAME.fullmatch(name)):
         return Kind.ROW_NAMES

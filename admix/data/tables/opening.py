@@ -32,7 +32,7 @@ _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
 }
 _ZIP, _NPY, _PARQUET = b"PK\x03\x04", b"\x93NUMPY", (b"PAR1\x15", b"PAR1\0")
 _REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain xlsx or CSV",
+    b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook. Save it as plain xlsx or CSV",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Pipe it in: zstd -dc FILE | admix ... -",
     b"ARROW1\0": "an Arrow (Feather) file. Save it as Parquet",
     b"\x89HDF": "an HDF5 file. Save the table as Parquet or .npy",

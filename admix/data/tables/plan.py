@@ -36,7 +36,7 @@ class Plan:
         self.names = names = _names(source)
         if names.renamed:
             self.notices.append(
-                f"{source.name} repeats column names; the repeats are called {listed(names.renamed)}."
+                f"{source.name} repeats names; the repeats are called {listed(names.renamed)}."
             )
         self.dropped = set(names.require(options.drop, "--drop"))
         self.roles = self._find_roles(names)
@@ -155,7 +155,7 @@ class Plan:
         if not names.named or not first.named:
             if names.named or len(names.all) != len(first.all):
                 raise InputError(
-                    f"{_described(first)}, but {_described(names)}. Give all files the same columns."
+                    f"{_described(first)}, but {_described(names)}. Give them the same columns."
                 )
             if first.named:
                 self.notices.append(
