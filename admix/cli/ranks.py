@@ -1,0 +1,140 @@
+"""Run a command as several ranks, under torchrun or with --workers."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from admix.errors import InputError
+
+if TYPE_CHECKING:
+    from admix.data.peers import Peers
+    from admix.data.tables import ReadOptions, Table
+
+_MOST_WORKERS = 1024
+_GRACE_SECONDS = 5.0
+_INTERRUPTED = 128 + signal.SIGINT
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+def is_rank() -> bool:
+    """Whether this process is one of several ranks already."""
+    return os.environ.get("WORLD_SIZE", "1") != "1"
+
+
+def launch_workers(n: int, argv: list[str]) -> int:
+    """Run `python -m admix *argv` as `n` ranks on this machine, and return the exit code."""
+    if not 1 <= n <= _MOST_WORKERS:
+        raise InputError(f"--workers is {n}. Give a number from 1 to {_MOST_WORKERS}.")
+    if "ADMIX_STORE" in os.environ or is_rank():
+        raise InputError("This process is a rank already. Under torchrun, leave out --workers.")
+    workers: list[subprocess.Popen[bytes]] = []
+    with tempfile.TemporaryDirectory(prefix="admix-") as folder:
+        shared = _environment(n, Path(folder) / "store")
+        try:
+            for rank in map(str, range(n)):
+                environment = {**shared, "RANK": rank, "LOCAL_RANK": rank}
+                command = [sys.executable, "-P", "-m", "admix", *argv]
+                workers.append(subprocess.Popen(command, env=environment))
+            return _wait(workers)
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+@contextmanager
+def joined() -> Iterator["Peers"]:
+    """The world for the length of a command. An error on one rank ends all, and is shown once."""
+    from admix.distributed.group import Ranks, world
+
+    peers = world()
+    if not isinstance(peers, Ranks) or peers.alarm is None:
+        yield peers
+        return
+    try:
+        yield peers
+        peers.gather(None)  # No rank reports success while another may still fail.
+    except Exception as error:
+        peers.alarm.sound(error)
+    peers.close()
+
+
+def is_restart() -> bool:
+    """Whether torchrun has restarted the workers. All ranks get the same answer."""
+    from admix.distributed.group import restart_count, world
+
+    return getattr(world(), "restarted", False) or restart_count() > 0
+
+
+def read_share(
+    paths: Sequence[str | os.PathLike[str]], options: "ReadOptions", peers: "Peers"
+) -> "Table":
+    """This rank's rows of the table that all ranks' files make up. There may be none."""
+    if peers.size == 1:
+        from admix.data.tables import read_table
+
+        return read_table(paths, options)
+    from admix.distributed import shares
+
+    return shares.read_share(paths, options, peers)
+
+
+def in_input_order(batches: Iterable[dict[str, Any]], peers: "Peers") -> Iterator[dict[str, Any]]:
+    """On rank 0, every rank's batches in the order of the input's rows. Elsewhere, nothing."""
+    if peers.size == 1:
+        return iter(batches)
+    from admix.distributed import shares
+
+    return shares.in_input_order(batches, peers)
+
+
+def _environment(n: int, store: Path) -> dict[str, str]:
+    """The ranks meet through a file, and then talk over the loopback interface alone."""
+    loopback = "lo0" if "lo0" in dict(socket.if_nameindex()).values() else "lo"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    threads = max((int(asked) if asked.isdecimal() else cores or 1) // n, 1)
+    # train.py runs from a checkout, where the package may not be installed.
+    root = Path(__file__).resolve().parents[2]
+    search = [str(root) if (root / "pyproject.toml").exists() else "", os.environ.get("PYTHONPATH")]
+    return {
+        **os.environ,
+        **dict.fromkeys(_THREAD_VARIABLES, str(threads)),
+        **dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), loopback),
+        "PYTHONPATH": os.pathsep.join(filter(None, search)),
+        "ADMIX_STORE": str(store),
+        "WORLD_SIZE": str(n),
+        "GROUP_RANK": "0",
+    }
+
+
+def _wait(workers: list[subprocess.Popen[bytes]]) -> int:
+    """Until all have ended, or one has failed and the others have had time to say why."""
+    deadline = float("inf")
+    while True:
+        try:
+            codes = [worker.poll() for worker in workers]
+            for rank, code in enumerate(codes):
+                if code is not None and code < 0 and code != -signal.SIGINT:
+                    reason = signal.strsignal(-code)
+                    print(f"admix: error: worker {rank} was ended: {reason}.", file=sys.stderr)
+                    return 128 - code
+            failure = next((code if code > 0 else _INTERRUPTED for code in codes if code), 0)
+            if None not in codes:
+                return failure
+            if time.monotonic() > deadline:
+                return failure or _INTERRUPTED
+            if failure:
+                deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
+            time.sleep(0.05)
+        except KeyboardInterrupt:
+            # The terminal has told the workers too. Rank 0 needs a moment for its checkpoint.
+            deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
