@@ -166,10 +166,7 @@ class ExponentialFamily(Family):
 
         def summarize(responsibilities: Tensor) -> Sums:
             r = responsibilities.double()
-            if observed is None:
-                behind = r.sum(0)[:, None].repeat(1, self.n_features)
-            else:
-                behind = r.T @ observed
+            behind = r.sum(0)[:, None].repeat(1, x.shape[1]) if observed is None else r.T @ observed
             return {"sufficient": total(r), "observed": behind}
 
         return Expectation(log_prob.to(x.dtype), summarize)
