@@ -231,9 +231,9 @@ def _open_datasets(spec: str) -> Iterator[Any]:
     start, _, split = root.rpartition(":")
     root, split = (start, split) if split in _SPLITS else (root, "train")
     name, _, variant = title.partition("/")
-    known = {known.lower(): getattr(datasets, known) for known in datasets.__all__}
-    kind = known.get(name.lower())
-    if not root or not inspect.isclass(kind):
+    known = {key.lower(): value for key, value in vars(datasets).items() if inspect.isclass(value)}
+    kind: Any = known.get(name.lower())
+    if not root or kind is None:
         raise InputError(
             f"{spec!r} does not name a data set. Write torchvision:NAME:ROOT[:train|test|all], "
             "with a class from torchvision.datasets, as in torchvision:MNIST:data:all."

@@ -153,6 +153,8 @@ def test_a_clean_file_has_no_notices(read):
         ('a,b\n1,5" nail\n2,bolt\n', {}, ["a"], [[1], [2]]),
         ("ж,я\n1,2\n".encode("koi8-r"), {"encoding": "koi8-r"}, ["ж", "я"], [[1, 2]]),
         ("длина,ширина\n1,2\n".encode("cp1251"), {}, ["длина", "ширина"], [[1, 2]]),
+        ("\tlen 0 (cm)\tlen 1 (cm)\n0\t6\t5\n", {}, ["len 0 (cm)", "len 1 (cm)"], [[6, 5]]),
+        ("len 0 (cm)\n0.19\n", {}, ["len 0 (cm)"], [[0.19]]),
         ("a,b\n", {}, ["a", "b"], np.empty((0, 2))),
     ],
 )
@@ -169,6 +171,7 @@ def test_small_files(read, text, options, columns, values):
         ("", "is empty"),
         ("a,b\n1,2\n3,oops\n5,6\n", "line 3, column 'b': 'oops' is not a number"),
         ("a,b\nerror,failed\n3,4\n5,6\n", "line 2, column 'a': 'error'"),
+        ("a,b\n1,\n\nx,y\n3,4\n5,6\n7,8\n", "line 4, column 'a': 'x'"),
         ("a\noops\n1\n2\n", "line 2, column 'a': 'oops'"),
         ("oops,1.5\n2.5,3.5\n4.5,5\n", "line 1, column 'x1': 'oops'"),
         ("a,b\n1,2\n\n3,-inf\n", "line 4, column 'b'.*infinite"),

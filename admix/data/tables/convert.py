@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from admix.data.tables.cells import NumberFormat, is_number
 from admix.data.tables.names import shown
@@ -145,7 +146,12 @@ class Converter:
 
     def _format(self, columns: list[pa.Array], piece: Piece) -> NumberFormat:
         """The file's number format, or this chunk's if the first rows did not settle it."""
-        text = (c.to_pylist() for c in columns if c.type == pa.string())
+        text = (
+            column.to_pylist()
+            for column in columns
+            if column.type == pa.string()
+            and pc.any(pc.match_substring_regex(column, "[.,][0-9]")).as_py()
+        )
         numbers, doubts = self.source.numbers.settled_by(text, self.source.name)
         if doubts:
             event = f"Read {numbers.point!r} as a decimal mark, not as in --thousands"

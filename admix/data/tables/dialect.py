@@ -91,7 +91,7 @@ class Dialect:
 
 
 def find_dialect(head: bytes, name: str, options: ReadOptions, hint: str | None) -> Dialect:
-    """Choose the delimiter that gives rows of equal length and the most whole numbers."""
+    """Choose the delimiter that gives rows of equal length and the most intact numbers."""
     start = head[: _start_length(head)]
     declared = options.delimiter or hint
     if declared:
@@ -131,8 +131,8 @@ def _fitness(dialect: Dialect, start: bytes) -> float:
     if width < 2:
         return 0.0
     regular = [row.cells[:200] for row in rows if len(row.cells) == width]
-    cells = [cell.strip() for row in regular for cell in row]
-    numeric = sum(len(cell) for cell in cells if is_number(cell)) / max(1, sum(map(len, cells)))
+    in_numbers = sum(len(cell.strip()) for row in regular for cell in row if is_number(cell))
+    numeric = in_numbers / max(1, sum(len(c.strip()) for row in rows for c in row.cells[:200]))
     fitness = len(regular) / len(rows) * (0.1 + numeric)
     if len(rows[0].cells) == width:
         fitness *= 1.2

@@ -65,8 +65,9 @@ def first_rows(rows: Iterable[Row]) -> list[Row]:
 def usual_width(rows: Sequence[Row]) -> int:
     votes: dict[int, float] = defaultdict(float)
     for _, cells in rows:
-        has_digit = any(map(_DIGIT.search, cells))
-        votes[len(cells)] += 0.01 if is_comment(cells) else 1.0 if has_digit else 0.4
+        # Rows of data outvote titles, even when there are few of them.
+        digits = sum(bool(_DIGIT.search(cell)) for cell in cells[:20]) / len(cells[:20])
+        votes[len(cells)] += 0.01 if is_comment(cells) else 0.4 + 0.3 * (bool(digits) + digits)
     return max(votes, key=votes.__getitem__, default=0)
 
 
@@ -164,12 +165,17 @@ class _Top:
         if self.options.header is False:
             return None
         reach = 1 if self.options.skip_rows is not None else len(self.rows)
-        best, best_score = None, 0
+        best, best_score, sparse_rows = None, 0, 0
         for i, row in enumerate(self.rows[:reach] if self.numeric else []):
             if self.fits(row) and 2 * self._count(row.cells, "number") > len(self.numeric):
                 if best is None and self._numbers_are_names(i):
                     return i
                 break
+            if self.fits(row) and self._count(row.cells, "number") > self._count(row.cells, "word"):
+                # Metadata may look like a sparse row of data, but not below a header or at length.
+                sparse_rows += 1
+                if best_score >= 2 * len(self.filled) + len(self.numeric) or sparse_rows > 10:
+                    break
             score = self._header_score(row)
             # Of two adjacent rows of words, the second may be damaged data: that must be an error.
             apart = best is not None and (
