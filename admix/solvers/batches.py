@@ -1,5 +1,6 @@
 """Random batches that do not depend on how rows are ordered, or split over files and processes."""
 
+import math
 from numbers import Integral
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admix.data.source import Source, concatenate, share_memory
+from admix.data.source import Source, share_memory
 from admix.errors import InputError
 from admix.solvers.loop import State
 from admix.solvers.problem import Problem
@@ -38,8 +39,9 @@ class Batches:
         stretches = 0 if replace else -(-self._n_rows // (self._run * self.per_epoch))
         self._offsets = problem.rng("deal").integers(self.per_epoch, size=stretches)
         self._drawn, self._epoch, self._order = 0, -1, np.empty(0, np.int64)
-        is_small = source.n_rows * source.n_features * source.dtype.itemsize <= _KEPT_BYTES
-        self._keeps = is_small and self.per_epoch <= _KEPT_BATCHES and not source.is_sparse
+        self._room = (
+            _room_for(source) if not replace and 1 < self.per_epoch <= _KEPT_BATCHES else None
+        )
         self._kept: dict[int, Source] = {}
 
     def next(self) -> Source:
@@ -67,9 +69,10 @@ class Batches:
             return self._kept[number]
         stretches = np.arange(len(self._offsets)) * self.per_epoch
         batch = self._source((stretches + (self._offsets + number) % self.per_epoch) * self._run)
-        if self._keeps and batch.n_rows:
-            rows = concatenate(list(batch.chunks()))
-            batch = self._kept[number] = self._like_source([rows.x], rows.weight, rows.known)
+        if self._room is not None and batch.n_rows:
+            x, self._room = self._room[: batch.n_rows], self._room[batch.n_rows :]
+            torch.cat([rows.x for rows in batch.chunks()], out=x)
+            batch = self._kept[number] = self._like_source([x], batch.weight, batch.known)
         return batch
 
     def _source(self, starts: np.ndarray) -> Source:
@@ -126,6 +129,15 @@ class _Runs:
             span.reshape(-1, self.length, self.shape[1]), (starts - starts[0]) // self.length
         )
         return runs.reshape(-1, self.shape[1])[skip : skip + stop - start]
+
+
+def _room_for(source: Source) -> Tensor | None:
+    """Memory for a copy of small dense data, in which batches are kept from epoch to epoch."""
+    shape = (source.n_rows, source.n_features)
+    if source.is_sparse or math.prod(shape) * source.dtype.itemsize > _KEPT_BYTES:
+        return None
+    # NumPy asks for huge pages, which makes the first write much cheaper.
+    return torch.from_numpy(np.empty(shape, f"f{source.dtype.itemsize}")).to(source.device)
 
 
 def _pick(block: Any, index: np.ndarray) -> Any:

@@ -1,0 +1,76 @@
+"""The growing compact sets that keep stochastic EM stable (Nguyen, Forbes and McLachlan)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from admix.data.profile import Profile
+from admix.models.elliptical import Elliptical
+from admix.models.exponential_families.base import ExponentialFamily
+from admix.models.family import Family
+from admix.models.mixture import Mixture
+from admix.models.product import Product
+from admix.solvers.loop import State
+
+_MARGIN = 10.0
+
+
+class Truncation:
+    """Bounds on weights, centres and variances, in the data's standardised units.
+
+    Every entry of `_extents` is held below `bound`, or below ten times any value that it has been
+    allowed. So the start lies inside, however tight or light its components are. Each violation
+    squares the bound, which is infinite after a few: no data can be reset for ever.
+    """
+
+    def __init__(self, model: Mixture, profile: Profile, bound: float) -> None:
+        self._profile, self.bound = profile, bound
+        self.limits = profile.mean.new_tensor(bound)
+        self.allow(model)
+
+    def holds(self, model: Mixture) -> bool:
+        return math.isinf(self.bound) or bool((_extents(model, self._profile) <= self.limits).all())
+
+    def allow(self, model: Mixture) -> None:
+        """Widen the bounds, if need be, to take in these parameters."""
+        extents = _extents(model, self._profile).nan_to_num(0, torch.inf)
+        self.limits = torch.maximum(self.limits.clamp_min(self.bound), _MARGIN * extents)
+
+    def grow(self, model: Mixture) -> None:
+        """Move to the next set, after these parameters fell outside."""
+        self.bound *= max(self.bound, _MARGIN)
+        self.allow(model)
+
+    def state(self) -> State:
+        return {"bound": torch.tensor(self.bound, dtype=torch.float64), "limits": self.limits}
+
+    def restore(self, state: State) -> None:
+        self.bound, self.limits = float(state["bound"]), state["limits"].to(self.limits.device)
+
+
+@torch.no_grad()
+def _extents(model: Mixture, profile: Profile) -> Tensor:
+    """Magnitudes that are all bounded just when the parameters lie in a compact set."""
+    lightness = (len(model.logits) * model.weights.double()).reciprocal()
+    parts = [lightness, *_family_extents(model.components, profile)]
+    return torch.cat([part.flatten() for part in parts])
+
+
+def _family_extents(family: Family, profile: Profile) -> list[Tensor]:
+    if isinstance(family, Product):
+        return [
+            extent
+            for part, columns in zip(family.parts, family.columns, strict=True)
+            for extent in _family_extents(part, profile.select(columns))  # type: ignore[arg-type]
+        ]
+    if isinstance(family, ExponentialFamily) and family.discrete:
+        # Their parameters are kept finite, and a probability of zero is no fault.
+        return []
+    if (moments := family.moments()) is None:
+        return [parameter.abs().double() for parameter in family.parameters()]
+    center, variance = moments
+    scale = profile.scale
+    # Variances given the earlier columns stand in for eigenvalues, which cost far more.
+    least = family.covariance.pivots() if isinstance(family, Elliptical) else variance.sqrt()
+    return [(center - profile.mean).abs() / scale, variance / scale**2, (scale / least).square()]
