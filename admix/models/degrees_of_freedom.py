@@ -80,10 +80,11 @@ class DegreesOfFreedom(nn.Module):
         self.log_value.copy_((2 * half).log())
         self.project()
 
-    def expected_log_prob(self, mass: Tensor, scaled_mass: Tensor, log_scale: Tensor) -> Tensor:
-        """The terms `(..., k)` of the expected log density of W that hold df."""
-        half = self() / 2
-        return mass * (half * half.log() - half.lgamma()) + half * (log_scale - scaled_mass)
+    def expected_log_prob(self, statistics: Statistics) -> Tensor:
+        """The terms of the expected log density of W that hold df."""
+        half, sums = self() / 2, statistics.sums
+        normalizer = half * half.log() - half.lgamma()
+        return statistics.mass @ normalizer + half @ (sums["log_scale"] - sums["scaled_mass"])
 
     def sample_scale(self, component: Tensor) -> Tensor:
         """Draws `(n, 1)` of 1 / sqrt(W)."""
@@ -91,9 +92,10 @@ class DegreesOfFreedom(nn.Module):
         return torch.distributions.Gamma(half, half, validate_args=False).sample().rsqrt()
 
 
-def log_peak(df: Tensor, d: Tensor | int) -> Tensor:
-    """The log density at the centre of a standard t distribution in d dimensions."""
-    return ((df + d) / 2).lgamma() - (df / 2).lgamma() - d / 2 * (math.pi * df).log()
+def t_log_density(distance: Tensor, log_det: Tensor, df: Tensor, d: Tensor | int) -> Tensor:
+    """The d-variate t density at these squared Mahalanobis distances."""
+    peak = ((df + d) / 2).lgamma() - (df / 2).lgamma() - d / 2 * (math.pi * df).log()
+    return peak - (log_det + (df + d) * (distance / df).log1p()) / 2
 
 
 def _checked(values: Any, count: int, bounds: tuple[float, float]) -> list[float]:

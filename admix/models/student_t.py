@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from admix import kernels
-from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption, log_peak
+from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption, t_log_density
 from admix.models.elliptical import Elliptical
 from admix.models.family import Expectation
 from admix.models.statistics import Statistics, Sums
@@ -78,7 +78,7 @@ class StudentT(Elliptical):
             first, second = kernels.weighted_moments(x, scaled, self.loc, diagonal=diagonal)
             return {"first": first, "second": second, **sums}
 
-        log_prob = self._log_density(distance, self.log_det(), self.n_features)
+        log_prob = t_log_density(distance, self.log_det(), self.df(), self.n_features)
         return Expectation(log_prob.to(x.dtype), summarize)
 
     def expect_incomplete(self, x: Tensor) -> Expectation:
@@ -88,7 +88,7 @@ class StudentT(Elliptical):
             scaled, sums = self._precision_sums(r, given.distance, given.n_observed)
             return {**self.completed_sums(given, r, scaled), **sums}
 
-        log_prob = self._log_density(given.distance, given.log_det, given.n_observed)
+        log_prob = t_log_density(given.distance, given.log_det, self.df(), given.n_observed)
         return Expectation(log_prob.to(x.dtype), summarize)
 
     def update(self, statistics: Statistics) -> None:
@@ -96,9 +96,7 @@ class StudentT(Elliptical):
         self.df.fit(statistics)
 
     def expected_log_prob(self, statistics: Statistics) -> Tensor:
-        sums = statistics.sums
-        tails = self.df.expected_log_prob(statistics.mass, sums["scaled_mass"], sums["log_scale"])
-        return super().expected_log_prob(statistics) + tails.sum()
+        return super().expected_log_prob(statistics) + self.df.expected_log_prob(statistics)
 
     def initialize(self, x: Tensor, responsibilities: Tensor) -> None:
         super().initialize(x, responsibilities)
@@ -107,10 +105,6 @@ class StudentT(Elliptical):
     def project(self) -> None:
         super().project()
         self.df.project()
-
-    def _log_density(self, distance: Tensor, log_det: Tensor, d: Tensor | int) -> Tensor:
-        df = self.df()
-        return log_peak(df, d) - (log_det + (df + d) * (distance / df).log1p()) / 2
 
     def _precision_sums(self, r: Tensor, distance: Tensor, d: Tensor | int) -> tuple[Tensor, Sums]:
         """r E[W] `(n, k)`, and the sums that the degrees of freedom need."""

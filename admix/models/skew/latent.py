@@ -60,12 +60,14 @@ def half_line(posterior: Posterior) -> Latent:
     return Latent(log_chance, log_w, w, wu[..., None], wuu[..., None, None])
 
 
-def with_gradient(latent: Latent, posterior: Posterior) -> Tensor:
-    """An estimated `log_chance`, given its first derivatives by Fisher's identity.
+def with_gradient(latent: Latent, posterior: Posterior) -> Latent:
+    """Give an estimated `log_chance` its first derivatives, by Fisher's identity.
 
     They are those of the expected log density of (W, U), so no graph spans the sample points.
     """
     center, inverse = posterior.center, posterior.inverse_spread
+    if not any(part is not None and part.requires_grad for part in posterior):
+        return latent
     pulled = (inverse @ center[..., None])[..., 0]
     quadratic = (inverse * latent.wuu).sum((-2, -1))
     quadratic = quadratic + (pulled * (latent.w[..., None] * center - 2 * latent.wu)).sum(-1)
@@ -74,4 +76,4 @@ def with_gradient(latent: Latent, posterior: Posterior) -> Tensor:
         shape, rate = posterior.df / 2, posterior.rate
         expected = expected + shape * (rate.log() - math.log(2) + latent.log_w) - shape.lgamma()
         expected = expected - rate * latent.w / 2
-    return latent.log_chance + (expected - expected.detach())
+    return latent._replace(log_chance=latent.log_chance + (expected - expected.detach()))

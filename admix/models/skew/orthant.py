@@ -5,6 +5,7 @@ draws average to the probability, and the weighted draws give all the moments.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ _ROOT_2 = math.sqrt(2)
 def orthant(posterior: Posterior, keys: Tensor, n_points: int) -> Latent:
     """Estimates from `n_points` per row and component, randomised by `keys` `(k, n)`."""
     k, n, q = posterior.center.shape
+    n_points = math.ceil(n_points / REPLICATES) * REPLICATES
     bound, keys = posterior.center.reshape(k * n, q), keys.reshape(-1)
     df, typical_w = None, bound.new_ones(k * n)
     if posterior.df is not None and posterior.rate is not None:
@@ -30,21 +32,22 @@ def orthant(posterior: Posterior, keys: Tensor, n_points: int) -> Latent:
     spread = posterior.spread.expand(k, n, q, q).reshape(k * n, q, q)
     proposal = propose(bound * typical_w.sqrt()[:, None], spread, df)
 
-    estimates = bound.new_empty(k * n, REPLICATES)
+    log_chance, shares = bound.new_empty(k * n), bound.new_empty(k * n, REPLICATES)
     products, log_w = bound.new_empty(k * n, q + 1, q + 1), bound.new_empty(k * n)
     budget = _CPU_BLOCK * torch.get_num_threads() if bound.is_cpu else _DEVICE_BLOCK
     size = max(budget // n_points, 1)
+    # Allocated once: fresh pages for every block would cost as much as the arithmetic.
+    workspace = bound.new_empty(2, q + 1, min(size, k * n), n_points)
     for start in range(0, k * n, size):
         block = slice(start, start + size)
-        estimates[block], products[block], log_w[block] = _integrate(
+        log_chance[block], shares[block], products[block], log_w[block] = _integrate(
             Proposal(*(part[block] for part in proposal)),
             None if df is None else df[block],
             uniforms(keys[block], n_points, q + (df is not None)),
+            workspace[:, :, : k * n - start],
         )
 
-    log_chance = estimates.logsumexp(1) - math.log(REPLICATES)
-    relative = (estimates - log_chance[:, None]).expm1()
-    error = (relative.square().mean(1) / (REPLICATES - 1)).sqrt()
+    error = ((shares * REPLICATES - 1).square().mean(1) / (REPLICATES - 1)).sqrt()
     # Back to (sqrt(W), sqrt(W) U), with U in its own order.
     units = torch.cat([typical_w.sqrt()[:, None], proposal.pivots], 1)
     products *= units[:, :, None] * units[:, None, :]
@@ -61,36 +64,40 @@ def orthant(posterior: Posterior, keys: Tensor, n_points: int) -> Latent:
     )
 
 
-def _integrate(proposal: Proposal, df: Tensor | None, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each replicate's log probability, the mean outer product of (radius, slack in each
-    constraint), and the mean of log radius². `u` is `(dimensions, b, points)`."""
-    (b, q), points = proposal.bound.shape, u.shape[-1]
+def _integrate(
+    proposal: Proposal, df: Tensor | None, coordinates: Iterator[Tensor], workspace: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The log probability, each replicate's share of it, the mean outer product of (radius, slack
+    in each constraint), and the mean of log radius²."""
+    (b, q), points = proposal.bound.shape, workspace.shape[-1]
     # draws[0] is the radius, and draws[1 + j] is z_j less its tilt.
-    draws, slack = u.new_empty(q + 1, b, points), u.new_empty(q + 1, b, points)
+    draws, slack = workspace
     if df is None:
         draws[0] = 1
-        log_weight = u.new_full((b, points), math.log(REPLICATES / points))
+        log_weight = draws.new_full((b, points), math.log(REPLICATES / points))
     else:
-        draws[0], log_weight = _draw_radius(u[0], df[:, None], proposal.radius[:, None])
+        draws[0], log_weight = _draw_radius(
+            next(coordinates), df[:, None], proposal.radius[:, None]
+        )
     slack[0] = draws[0]
 
     tilt = proposal.tilt
     slopes = torch.cat([proposal.bound[..., None], proposal.coupling], 2)
     offsets = tilt + (proposal.coupling @ tilt[..., None])[..., 0]
-    for j in range(q):
+    for j, u in enumerate(coordinates):
         earlier = draws[: j + 1].transpose(0, 1)
         margin = torch.baddbmm(offsets[:, j, None, None], slopes[:, j, None, : j + 1], earlier)[
             :, 0
         ]
-        log_weight += _draw_above(margin, u[j - q], out=draws[j + 1])
+        log_weight += _draw_above(margin, u, out=draws[j + 1])
         torch.add(margin, draws[j + 1], out=slack[j + 1])
     log_weight -= (tilt[:, None] @ draws[1:].transpose(0, 1))[:, 0]
 
     top = log_weight.amax(1, keepdim=True)
     weight = log_weight.sub_(top).clamp_min_(-600).exp_()
-    totals = weight.view(b, REPLICATES, -1).sum(2)
-    estimates = totals.log() + top - tilt.square().sum(1, keepdim=True) / 2
-    weight /= totals.sum(1, keepdim=True)
+    total = weight.sum(1, keepdim=True)
+    log_chance = ((total / REPLICATES).log() + top)[:, 0] - tilt.square().sum(1) / 2
+    shares = weight.div_(total).view(b, REPLICATES, -1).sum(2)
     log_w = weight.new_zeros(b)
     if df is not None:
         # The length of (chi, z) is chi(df + q) whatever its direction, so it is averaged exactly.
@@ -99,7 +106,7 @@ def _integrate(proposal: Proposal, df: Tensor | None, u: Tensor) -> tuple[Tensor
         log_w = (weight * (squared / length).log()).sum(1) + ((df + q) / 2).digamma() + math.log(2)
         weight *= (df[:, None] + q) / length
     weighted = slack.mul_(weight.sqrt_()).transpose(0, 1)
-    return estimates, weighted @ weighted.mT, log_w
+    return log_chance, shares, weighted @ weighted.mT, log_w
 
 
 def _draw_above(margin: Tensor, u: Tensor, out: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ The shifts come from a hash of the row's values. So a row gets the same estimate
 any process and in every iteration, and different rows have independent errors.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import torch
@@ -23,14 +24,15 @@ def row_keys(x: Tensor, n_components: int, seed: int) -> Tensor:
     return _mix(rows ^ _counters(n_components, seed + 1, x.device)[:, None])
 
 
-def uniforms(keys: Tensor, n_points: int, dimensions: int) -> Tensor:
-    """Points `(dimensions, len(keys), n_points)` in the open unit cube, replicate by replicate."""
+def uniforms(keys: Tensor, n_points: int, dimensions: int) -> Iterator[Tensor]:
+    """Each coordinate `(len(keys), n_points)` of points in the open unit cube, with the replicates
+    one after another."""
     net = _net(n_points // REPLICATES, dimensions, keys.device)
     counters = _counters(dimensions * REPLICATES, 0, keys.device).view(dimensions, 1, REPLICATES)
     shifts = (_mix(keys[:, None] ^ counters) >> (32 - _BITS)).int()
     # One more bit, always set, puts each point in the middle of its cell and so off the faces.
-    odd = net[:, None, None, :] ^ (2 * shifts + 1)[..., None]
-    return odd.flatten(2).double().mul_(0.5 ** (_BITS + 1))
+    for coordinate, shift in zip(net, (2 * shifts + 1)[..., None], strict=True):
+        yield (coordinate ^ shift).flatten(1).double().mul_(0.5 ** (_BITS + 1))
 
 
 @lru_cache(maxsize=8)

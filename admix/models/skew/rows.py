@@ -8,7 +8,7 @@ from torch import Tensor
 
 from admix.models.covariance.base import solve_lower
 from admix.models.incomplete import condition
-from admix.models.skew.latent import Latent
+from admix.models.skew.latent import Latent, Posterior
 from admix.models.statistics import Sums
 
 
@@ -23,6 +23,11 @@ class Projection(NamedTuple):
     n_observed: Tensor  # (1, 1|n)
     # r (k, n) -> the sums of r E[W e], r E[W e eᵀ] and r E[W e Uᵀ], for e = x - loc
     summarize: Callable[[Tensor, Latent], Sums]
+
+    def posterior(self, df: Tensor | None) -> Posterior:
+        """For degrees of freedom `(k, 1)`, or None for skew-normal components."""
+        gamma = (None, None) if df is None else (df + self.n_observed, df + self.distance)
+        return Posterior(self.center, self.spread, self.inverse_spread, *gamma)
 
 
 def project_whole(x: Tensor, loc: Tensor, scale: Tensor, skew: Tensor) -> Projection:

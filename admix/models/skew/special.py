@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 _QUADRATURE_NODES = 40
-_POLYNOMIAL_TERMS = 22
+_POLYNOMIAL_TERMS = 16
 _CUTOFF = 33.0  # the integrand is followed down to exp(-_CUTOFF)
 
 
