@@ -1,3 +1,59 @@
-"""Finite mixture models in PyTorch."""
+"""Finite mixture models in PyTorch.
+
+Names are imported on first use, so that the command line can answer without loading torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from admix import losses, models, plot, transport
+    from admix.errors import AdmixWarning, FitError, InputError
+    from admix.estimators.gaussian_mixture import GaussianMixture
+    from admix.estimators.loading import load
+    from admix.estimators.mixture_model import MixtureModel
+    from admix.estimators.selection import select
+    from admix.estimators.split_and_conquer import split_and_conquer
+    from admix.models import Mixture
+
+__all__ = [
+    "AdmixWarning",
+    "FitError",
+    "GaussianMixture",
+    "InputError",
+    "Mixture",
+    "MixtureModel",
+    "load",
+    "losses",
+    "models",
+    "plot",
+    "select",
+    "split_and_conquer",
+    "transport",
+]
+
+_HOMES = {
+    "AdmixWarning": "errors",
+    "FitError": "errors",
+    "InputError": "errors",
+    "GaussianMixture": "estimators.gaussian_mixture",
+    "MixtureModel": "estimators.mixture_model",
+    "Mixture": "models",
+    "load": "estimators.loading",
+    "select": "estimators.selection",
+    "split_and_conquer": "estimators.split_and_conquer",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"admix.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"admix.{name}")
+    raise AttributeError(f"module 'admix' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

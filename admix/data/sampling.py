@@ -26,10 +26,18 @@ def draw(source: Source, size: int, rng: np.random.Generator) -> Rows:
         points = points[(points >= 0) & (points < local_weight)]
         index = np.searchsorted(source.weight.cumsum(0).numpy(), points, side="right")
         rows = source.take(index.clip(max=source.n_rows - 1))._replace(weight=None)
-    rows = rows._replace(weight=rows.weights())
-    if peers.size > 1:
-        rows = _moved(concatenate(peers.gather(_moved(rows, "cpu"))), source.device)
-    return rows.select(rows.weights() > 0)
+    return _pooled(source, rows)
+
+
+def first_distinct(source: Source, enough: int) -> Rows:
+    """All processes' distinct rows with their weights, read until each has found `enough`."""
+    found = source.take(np.arange(0))
+    for rows in source.chunks(2**16):
+        parts = [part._replace(weight=part.weights()) for part in (found, rows)]
+        found = distinct(concatenate(parts))
+        if len(found.x) >= enough:
+            break
+    return distinct(_pooled(source, found))
 
 
 def distinct(rows: Rows) -> Rows:
@@ -46,6 +54,13 @@ def distinct(rows: Rows) -> Rows:
     weight = np.bincount(is_new.cumsum() - 1, rows.weights().cpu().numpy()[order])
     kept = rows.select(torch.from_numpy(order[is_new]).to(rows.x.device))
     return kept._replace(weight=torch.from_numpy(weight).to(rows.x.device))
+
+
+def _pooled(source: Source, rows: Rows) -> Rows:
+    rows = rows._replace(weight=rows.weights())
+    if source.peers.size > 1:
+        rows = _moved(concatenate(source.peers.gather(_moved(rows, "cpu"))), source.device)
+    return rows.select(rows.weights() > 0)
 
 
 def _moved(rows: Rows, device: torch.device | str) -> Rows:

@@ -21,6 +21,12 @@ class Loss(nn.Module):
     def forward(self, model: Mixture, x: Tensor, weight: Tensor | None = None) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(model, x, weight).")
 
+    def evaluate(
+        self, model: Mixture, x: Tensor, weight: Tensor | None, shared: dict[str, Tensor]
+    ) -> Tensor:
+        """`forward`, for terms that reuse each other's work. `shared` lasts for one evaluation."""
+        return self(model, x, weight)
+
     def prepare(self, model: Mixture, source: Source) -> None:
         """See the starting model and all the data before a fit, to settle defaults."""
 
@@ -69,7 +75,9 @@ class Sum(Loss):
             term.prepare(model, source)
 
     def forward(self, model: Mixture, x: Tensor, weight: Tensor | None = None) -> Tensor:
-        return torch.stack([factor * term(model, x, weight) for factor, term in self.terms()]).sum()
+        shared: dict[str, Tensor] = {}
+        values = [factor * term.evaluate(model, x, weight, shared) for factor, term in self.terms()]
+        return torch.stack(values).sum()
 
     def __repr__(self) -> str:
         return " + ".join(

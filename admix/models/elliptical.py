@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import psutil
@@ -54,6 +54,20 @@ class Elliptical(Family):
         )
         self.guard = Guard(n_features, reg_covar)
         self.extra_ridge = 0.0  # the largest share of the variances that a singular matrix needed
+
+    @classmethod
+    def from_parameters(
+        cls, loc: Any, covariance: Any, covariance_type: str = "full", **options: Any
+    ) -> Self:
+        """Components with means `(k, d)` and covariances shaped as `set_covariance` takes them."""
+        means = loc.detach() if isinstance(loc, Tensor) else torch.tensor(np.asarray(loc))
+        if means.ndim != 2 or not means.isfinite().all():
+            raise InputError(f"loc must be finite and (k, d); its shape is {tuple(means.shape)}.")
+        dtype = torch.float32 if means.dtype == torch.float32 else torch.float64
+        family = cls(len(means), means.shape[1], covariance_type, **options).to(means.device, dtype)
+        family.loc.data.copy_(means)
+        family.set_covariance(covariance)
+        return family
 
     def options(self) -> dict[str, Any]:
         return {

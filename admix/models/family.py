@@ -124,7 +124,7 @@ class Family(nn.Module):
         """The E-step on rows with NaN. Its `log_prob` is the observed cells', and differentiable."""
         raise InputError(
             f"The data has missing values, which the {self.label} family cannot take. Fill or "
-            "remove them, or use a Gaussian, t or per-column family."
+            "remove them, or use a Gaussian, t, skew or per-column family."
         )
 
     def impute(self, x: Tensor, responsibilities: Tensor) -> Tensor:

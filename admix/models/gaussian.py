@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,20 +18,6 @@ class Gaussian(Elliptical):
     """Multivariate normal components, with any of the 14 covariance structures."""
 
     name = "gaussian"
-
-    @classmethod
-    def from_parameters(
-        cls, loc: Any, covariance: Any, covariance_type: str = "full", **options: Any
-    ) -> Self:
-        """Components with means `(k, d)` and covariances shaped as `set_covariance` takes them."""
-        means = loc.detach() if isinstance(loc, Tensor) else torch.tensor(np.asarray(loc))
-        if means.ndim != 2 or not means.isfinite().all():
-            raise InputError(f"loc must be finite and (k, d); its shape is {tuple(means.shape)}.")
-        dtype = torch.float32 if means.dtype == torch.float32 else torch.float64
-        family = cls(len(means), means.shape[1], covariance_type, **options).to(means.device, dtype)
-        family.loc.data.copy_(means)
-        family.set_covariance(covariance)
-        return family
 
     def log_prob(self, x: Tensor) -> Tensor:
         return kernels.component_log_prob(x, self.fused(self.loc.new_zeros(self.loc.shape[:-1])))

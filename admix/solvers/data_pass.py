@@ -112,6 +112,11 @@ def check_support(family: Family, source: Source) -> None:
     """Raise if a cell lies outside the family's support, naming its row and column."""
     if type(family).in_support is Family.in_support:
         return
+    if family.accepts_sparse and source.is_sparse:
+        # Such families treat all columns alike, so the stored values can be checked on their own.
+        stored = (family.in_support(rows.x.values()) for rows in source.chunks(sparse=True))
+        if all(inside is None or inside.all() for inside in stored):
+            return
     first_row = 0
     for rows in source.chunks(max(2**20 // source.n_features, 1)):
         inside = family.in_support(rows.x)

@@ -42,6 +42,7 @@ class Objective:
         values = self._by_row(iteration, batch or self.problem.source)
         surrogate = model.logits.new_zeros((), dtype=torch.float64)
         no_rows = model.logits.new_empty(0, model.n_features)
+        shared: dict[str, Tensor] = {}
         for index, (factor, term) in enumerate(self.terms):
             if index in self.summed:
                 statistics = collect(model, self.problem, self._assignment(index, iteration), batch)
@@ -49,7 +50,7 @@ class Objective:
                 values[index] = -float(statistics.objective / weight) * total
                 surrogate = surrogate - factor * model.expected_log_prob(statistics) / weight
             elif not term.uses_rows:
-                penalty = term(model, no_rows)
+                penalty = term.evaluate(model, no_rows, None, shared)
                 values[index] = float(penalty.detach())
                 surrogate = surrogate + factor * penalty / total
         if surrogate.requires_grad:

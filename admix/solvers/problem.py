@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from admix.data.profile import Profile, profile
-from admix.data.sampling import distinct, draw
+from admix.data.sampling import distinct, draw, first_distinct
 from admix.data.source import Rows, Source
 
 _SAMPLE_ROWS = (5_000, 20_000)
@@ -43,7 +43,11 @@ class Problem:
         k, d = self.n_components, self.source.n_features
         size = int(np.clip(_SAMPLE_ROWS_PER_MEAN * k * d, *_SAMPLE_ROWS))
         self.sample_size = max(min(size, _SAMPLE_CELLS // d), 10 * k)
-        return distinct(draw(self.source, self.sample_size, self.rng("sample")))
+        rows = distinct(draw(self.source, self.sample_size, self.rng("sample")))
+        if len(rows.x) < k and self.profile.n_rows > self.sample_size:
+            # The data is so repetitive that a random sample may have missed its rare rows.
+            return first_distinct(self.source, self.sample_size)
+        return rows
 
     @property
     def sample_is_whole(self) -> bool:

@@ -16,6 +16,7 @@ class Covariance(nn.Module):
     diagonal = False
     settling_rounds = 0  # further calls of `fit` after which it has converged on a fixed sample
     n_parameters: int
+    rows_needed = 0  # by each component, to estimate what it does not share
 
     def __init__(self, n_components: int, n_features: int) -> None:
         super().__init__()
@@ -95,7 +96,7 @@ def pooled(values: Tensor, mass: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """Cholesky factors; NaN where there is none, so that one failed run spares its batch."""
     tril, failed = torch.linalg.cholesky_ex(matrix)
-    return tril.masked_fill_((failed > 0)[..., None, None], torch.nan)
+    return tril.masked_fill((failed > 0)[..., None, None], torch.nan)
 
 
 def tril_from_root(root: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from admix.models.covariance.base import Covariance, cholesky, pooled, solve_lower, tril_from_root
 from admix.models.units import Unit, Units, scaled_by
 
-_ROUNDS = 4
+_ROUNDS = 2
 
 
 class Cholesky(Covariance):
@@ -18,6 +18,7 @@ class Cholesky(Covariance):
         count = 1 if tied else k
         self.log_diagonal = nn.Parameter(torch.zeros(*batch, count, d))
         self.lower = nn.Parameter(torch.zeros(*batch, count, d, d))
+        self.rows_needed = 0 if tied else d + 1
         self.n_parameters = count * d * (d + 1) // 2
 
     def scale(self) -> Tensor:
@@ -70,6 +71,7 @@ class Proportional(Cholesky):
         super().__init__(k, d, batch, tied=True)
         self.log_size = nn.Parameter(torch.zeros(*batch, k))
         self.n_parameters += k - 1
+        self.rows_needed = 2
 
     def scale(self) -> Tensor:
         return super().scale() * self.log_size.exp()[..., None, None]
@@ -101,6 +103,7 @@ class Root(Covariance):
         self.tied = tied
         count = 1 if tied else k
         self.root = nn.Parameter(torch.eye(d).repeat(*batch, count, 1, 1))
+        self.rows_needed = 0 if tied else d + 1
         self.n_parameters = count * d * (d + 1) // 2
 
     def scale(self) -> Tensor:

@@ -34,3 +34,16 @@ def initialize(model: Mixture, rows: Rows, shares: Tensor) -> None:
 def memberships(labels: Tensor, k: int) -> Tensor:
     """One-hot float64 rows `(..., n, k)`; a label of -1 belongs nowhere."""
     return (labels[..., None] == torch.arange(k, device=labels.device)).double()
+
+
+def initialize_from_partition(model: Mixture, rows: Rows, labels: Tensor) -> None:
+    """Start from a partition whose numbering is arbitrary, matching it to any known labels."""
+    k = model.n_components
+    if rows.known is not None:
+        from scipy.optimize import linear_sum_assignment
+
+        agreement = memberships(labels, k).T @ memberships(rows.known, k)
+        renamed = linear_sum_assignment(agreement.cpu().numpy(), maximize=True)[1]
+        labels = torch.from_numpy(renamed).to(labels.device)[labels]
+        labels = torch.where(rows.known >= 0, rows.known, labels)
+    initialize(model, rows, memberships(labels, k))

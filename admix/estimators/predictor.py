@@ -1,0 +1,191 @@
+"""What a fitted estimator can do."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from admix import __version__
+from admix.errors import InputError
+from admix.estimators.arguments import seed_from, whole_number
+from admix.estimators.fitted import Fitted, savable
+from admix.estimators.inputs import read_input
+from admix.estimators.scoring import Scorer
+from admix.estimators.storage import write_tree
+from admix.models.mixture import Mixture
+
+
+class Predictor(DensityMixin, BaseEstimator):
+    """`X` may be an array, tensor, sparse matrix, DataFrame, file paths or a DataLoader."""
+
+    backend: str
+    random_state: Any
+    _fitted: Fitted
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each row's likeliest component; -1 for noise."""
+        return self._per_row(X, Scorer.labels)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Memberships `(n, k)` at the fit's temperature. A noise component adds a last column."""
+        return self._per_row(X, Scorer.memberships)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Each row's log density."""
+        return self._per_row(X, Scorer.log_density)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log density."""
+        scorer = self._scorer(X, sample_weight)
+        total = weight = 0.0
+        for rows, missing in scorer.chunks():
+            total += float(scorer.log_density(rows.x, missing).double() @ rows.weights())
+            weight += float(rows.weights().sum())
+        if weight == 0:
+            raise InputError(
+                "There are no rows with a positive weight to score. Give at least one."
+            )
+        return total / weight
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Akaike's criterion; lower is better."""
+        return self._scorer(X, sample_weight).criteria().aic
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The Bayesian information criterion; lower is better."""
+        return self._scorer(X, sample_weight).criteria().bic
+
+    def icl(self, X: Any, sample_weight: Any = None) -> float:
+        """BIC plus a charge for doubtful labels; lower is better."""
+        return self._scorer(X, sample_weight).criteria().icl
+
+    def transport_plan(self, X: Any, sample_weight: Any = None) -> np.ndarray:
+        """The plan `(n, k)` from rows to components. It sums to 1."""
+        scorer = self._scorer(X, sample_weight)
+        parts = [
+            scorer.memberships(r.x, missing) * r.weights()[:, None]
+            for r, missing in scorer.chunks()
+        ]
+        plan = torch.cat(parts)
+        return (plan / plan.sum()).cpu().numpy()
+
+    def impute(self, X: Any) -> np.ndarray:
+        """The rows with each NaN replaced by its mean given that row's other values."""
+        check_is_fitted(self)
+        if self._fitted.projection is not None:
+            raise InputError("A model fitted with pca cannot impute. Fit without it.")
+        return self._per_row(X, Scorer.imputed)
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Random rows and their components, grouped by component as in scikit-learn."""
+        check_is_fitted(self)
+        count = whole_number("n_samples", n_samples, 1)
+        x, component = self.model_.sample(count, seed=seed_from(self.random_state))
+        component, order = component.sort(stable=True)
+        projection = self._fitted.projection
+        x = x[order] if projection is None else projection.invert(x[order])
+        return x.cpu().numpy(), component.cpu().numpy()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as safetensors, atomically. `admix.load` reads it."""
+        check_is_fitted(self)
+        tree = self._tree(self._fitted)
+        if (online := vars(self).get("_online")) is not None:
+            tree["online"] = online if isinstance(online, dict) else online.state()
+        write_tree(path, tree)
+
+    @property
+    def weights_(self) -> np.ndarray:
+        """The components' weights. With a noise component they leave room for `noise_weight_`."""
+        return as_array(self.model_.weights[: self.model_.n_components])
+
+    @weights_.setter
+    def weights_(self, weights: Any) -> None:
+        self._assign("weights", weights)
+
+    @property
+    def noise_weight_(self) -> float:
+        return float(self.model_.weights.detach()[self.model_.n_components :].sum())
+
+    def _assign(self, name: str, value: Any) -> None:
+        self.model_.set_weights(value)
+
+    def _adopt(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        record, schema = fitted.record, fitted.schema
+        self.model_: Mixture = fitted.model
+        self.n_features_in_ = schema.n_features
+        vars(self).pop("feature_names_in_", None)
+        if schema.columns is not None:
+            self.feature_names_in_ = np.array(schema.columns, dtype=object)
+        self.converged_ = record.reason == "converged"
+        self.stop_reason_ = record.reason
+        self.n_iter_ = len(record.history)
+        self.lower_bounds_ = list(record.history)
+        self.lower_bound_ = record.history[-1] if record.history else -np.inf
+        self.log_likelihood_ = record.log_likelihood
+        self.log_likelihood_error_ = record.log_likelihood_error
+        self.n_samples_seen_ = record.n_samples
+        self.n_parameters_ = fitted.model.n_parameters
+        self.backend_ = record.backend
+        self.details_ = record.details
+
+    def _tree(self, fitted: Fitted) -> dict[str, Any]:
+        arguments = savable(self.get_params(deep=False))
+        # These belong to the run and the machine, not to the model.
+        for name in ("device", "backend", "checkpoint", "resume", "distributed"):
+            arguments.pop(name, None)
+        estimator = {"class": self._saved_as, "arguments": arguments}
+        return {"admix_version": __version__, "estimator": estimator, **fitted.to_tree()}
+
+    _saved_as = "MixtureModel"
+
+    def _scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
+        check_is_fitted(self)
+        fitted = self._fitted
+        source = read_input(X, weight=sample_weight, expected=fitted.schema).source
+        self._check_width(source.n_features)
+        if fitted.projection is not None:
+            source = fitted.projection.apply(source)
+        return Scorer(self.model_, source, fitted.assignment, self.backend)
+
+    def _check_width(self, d: int) -> None:
+        if d != self.n_features_in_:
+            raise InputError(
+                f"X has {d} features, but {type(self).__name__} is expecting {self.n_features_in_} "
+                "features as input. Give the columns that it was fitted on."
+            )
+
+    def _per_row(self, X: Any, method: Callable[[Scorer, Tensor, bool], Tensor]) -> np.ndarray:
+        scorer = self._scorer(X)
+        if scorer.source.n_rows == 0:
+            raise InputError("X has 0 rows. Give at least one.")
+        result, start = None, 0
+        for rows, missing in scorer.chunks():
+            part = method(scorer, rows.x, missing).cpu()
+            if len(part) == scorer.source.n_rows:
+                return part.numpy()
+            if result is None:
+                result = part.new_empty(scorer.source.n_rows, *part.shape[1:])
+            result[start : start + len(part)] = part
+            start += len(part)
+        assert result is not None
+        return result.numpy()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy().copy()

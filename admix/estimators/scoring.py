@@ -1,0 +1,116 @@
+"""A fitted model applied to rows, chunk by chunk."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from admix import kernels
+from admix.data.profile import has_missing
+from admix.data.source import Rows, Source
+from admix.models.assignment import POSTERIOR, Assignment
+from admix.models.mixture import Mixture
+from admix.solvers.data_pass import check_support, chunks_for, expect, fused_components
+
+
+class Criteria(NamedTuple):
+    """For the three criteria, lower is better."""
+
+    log_likelihood: float
+    total_weight: float
+    aic: float
+    bic: float
+    icl: float
+
+
+class Scorer:
+    """Works in float64 if either the model or the rows do. `checked` rows lie in the support."""
+
+    def __init__(
+        self,
+        model: Mixture,
+        source: Source,
+        assignment: Assignment = POSTERIOR,
+        backend: str = "auto",
+        *,
+        checked: bool = False,
+    ) -> None:
+        if source.dtype == torch.float64 != model.logits.dtype:
+            model = copy.deepcopy(model).double()
+        self.model, self.assignment, self.backend = model, assignment, backend
+        self.source = source.replace(dtype=model.logits.dtype, device=model.logits.device)
+        if not checked:
+            check_support(model.components, self.source)
+
+    def chunks(self, max_rows: int | None = None) -> Iterator[tuple[Rows, bool]]:
+        """Chunks of a size that suits the model, and whether each has missing cells."""
+        family, first_row = self.model.components, 0
+        is_fused = fused_components(self.model, self.assignment, False) is not None
+        for rows in self.source.chunks(max_rows, sparse=family.accepts_sparse):
+            missing = has_missing(self.source, rows, first_row)
+            first_row += len(rows.x)
+            if not rows.x.is_sparse and (missing or not is_fused):
+                yield from (
+                    (part, missing) for part in chunks_for(family, Source.of(rows), missing)
+                )
+            else:
+                yield rows._replace(x=rows.x.to_dense() if missing else rows.x), missing
+
+    @torch.no_grad()
+    def log_density(self, x: Tensor, missing: bool) -> Tensor:
+        if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
+            return kernels.log_density(x, fused, backend=self.backend)
+        return self._joint(x, missing).logsumexp(1)
+
+    @torch.no_grad()
+    def memberships(self, x: Tensor, missing: bool) -> Tensor:
+        if (fused := fused_components(self.model, self.assignment, missing)) is not None:
+            temperature = self.assignment.temperature
+            return kernels.responsibilities(x, fused, temperature=temperature, backend=self.backend)
+        return self.assignment(self._joint(x, missing))[1]
+
+    @torch.no_grad()
+    def labels(self, x: Tensor, missing: bool) -> Tensor:
+        """The likeliest component; -1 for noise."""
+        if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
+            return kernels.labels(x, fused, backend=self.backend)
+        labels = self._joint(x, missing).argmax(1)
+        return labels.masked_fill_(labels == self.model.n_components, -1)
+
+    def imputed(self, x: Tensor, missing: bool) -> Tensor:
+        return self.model.impute(x) if missing else x.to_dense().clone()
+
+    @torch.no_grad()
+    def criteria(self) -> Criteria:
+        """Over all processes' rows. ICL is mclust's: BIC less twice the labels' log posterior."""
+        posterior = copy.copy(self)
+        posterior.assignment = POSTERIOR
+        totals = torch.zeros(3, dtype=torch.float64, device=self.source.device)
+        for rows, missing in self.chunks(max(2**21 // self.model.n_components, 1)):
+            density = self.log_density(rows.x, missing).double()
+            certainty = posterior.memberships(rows.x, missing).amax(1).log().double()
+            totals += torch.stack([density, certainty, torch.ones_like(density)]) @ rows.weights()
+        log_likelihood, certainty_sum, total = self.source.peers.sum(totals).tolist()
+        deviance, count = -2 * log_likelihood, self.model.n_parameters
+        bic = deviance + count * math.log(total) if total else math.nan
+        return Criteria(log_likelihood, total, deviance + 2 * count, bic, bic - 2 * certainty_sum)
+
+    @torch.no_grad()
+    def log_likelihood_error(self) -> float:
+        """The standard error of the summed log-likelihood; 0 where the density is exact."""
+        family = self.model.components
+        if family.log_prob_error(self.model.logits.new_zeros(1, family.n_features)) is None:
+            return 0.0
+        variance = torch.zeros(1, dtype=torch.float64, device=self.source.device)
+        for rows, missing in self.chunks():
+            shares = self._joint(rows.x, missing).softmax(1)[:, : family.n_components]
+            error = family.log_prob_error(rows.x)
+            assert error is not None
+            variance += ((shares * error).sum(1) * rows.weights()).square().sum()
+        return math.sqrt(self.source.peers.sum(variance))
+
+    def _joint(self, x: Tensor, missing: bool) -> Tensor:
+        return self.model.joint(expect(self.model.components, x, missing).log_prob)

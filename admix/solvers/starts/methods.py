@@ -1,0 +1,136 @@
+"""Starts by name, and from labels or means that the user gives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admix.data.sampling import draw
+from admix.data.source import Rows
+from admix.errors import InputError
+from admix.models.mixture import Mixture
+from admix.solvers.problem import Problem
+from admix.solvers.settings import Settings
+from admix.solvers.starts import partitions
+from admix.solvers.starts.portfolio import Portfolio
+from admix.solvers.starts.seeding import initialize, initialize_from_partition, memberships
+
+_LLOYD_ROUNDS = 100
+_LABELLED_CELLS = 2**24
+
+
+def start(
+    model: Mixture, problem: Problem, settings: Settings, method: str, attempt: int = 0
+) -> None:
+    """Give the model starting parameters. Each `attempt` draws its own random numbers."""
+    if method != "auto" and method not in _METHODS:
+        raise InputError(f"Unknown init_params {method!r}. Use auto, {', '.join(_METHODS)}.")
+    k, rows = model.n_components, problem.sample
+    check_distinct_rows(problem, k)
+    if k == 1:
+        initialize(model, rows, rows.weights().new_ones(len(rows.x), 1))
+    elif method == "auto":
+        Portfolio(problem, attempt).start(model, settings)
+    else:
+        _METHODS[method](model, problem, problem.rng(f"start {attempt}"))
+
+
+def check_distinct_rows(problem: Problem, k: int) -> None:
+    if (count := len(problem.sample.x)) < k:
+        raise InputError(
+            f"The data has only {count} distinct row{'s' * (count != 1)}, too few for {k} "
+            f"components. Use at most {count}."
+        )
+
+
+def start_from_labels(model: Mixture, problem: Problem, labels: Any) -> None:
+    """One M-step from a label per row of this process: 0 to k - 1, or -1 for none."""
+    source, k = problem.source, model.n_components
+    given = torch.as_tensor(labels).cpu()
+    if given.shape != (source.n_rows,) or ((given < -1) | (given >= k) | (given % 1 != 0)).any():
+        raise InputError(
+            f"The starting labels must be one whole number from 0 to {k - 1} for each of the "
+            f"{source.n_rows} rows."
+        )
+    size = max(_LABELLED_CELLS // max(source.n_features, k), 10 * k)
+    rows = draw(source.replace(known=given.long()), size, problem.rng("labels"))
+    assert rows.known is not None
+    initialize(model, rows, memberships(rows.known, k))
+
+
+def start_around(model: Mixture, problem: Problem, centers: Tensor) -> None:
+    """Start each component from the rows nearest to its centre."""
+    x = _filled(problem)
+    mean, scale = problem.profile.mean, problem.profile.scale
+    labels = partitions.nearest_center((x - mean) / scale, ((centers.to(x) - mean) / scale)[None])[
+        0
+    ]
+    # A sliver of every row, so that a centre that no row is nearest to still gets a covariance.
+    initialize(model, problem.sample, memberships(labels, model.n_components) + 1e-12)
+
+
+def _filled(problem: Problem) -> Tensor:
+    x = problem.sample.x.double()
+    return torch.where(x.isnan(), problem.profile.mean, x)
+
+
+def _features(model: Mixture, problem: Problem) -> tuple[Tensor, partitions.Divergence | None]:
+    """Coordinates in the data's own units, as scikit-learn's starts use, and their divergence."""
+    family = model.components
+    x = family.start_features(_filled(problem).to(problem.source.dtype)).double()
+    if family.divergence(x[:1], x[:1]) is None:
+        return x - x.mean(0), None
+    return x, family.divergence  # type: ignore[return-value]
+
+
+def _k_means(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
+    (x, divergence), weight, k = (
+        _features(model, problem),
+        problem.sample.weights(),
+        model.n_components,
+    )
+    if divergence is None:
+        labels = partitions.k_means(x, weight, k, 1, rng, _LLOYD_ROUNDS)
+    else:
+        labels = partitions.bregman_k_means(x, weight, k, 1, rng, divergence)
+    initialize_from_partition(model, problem.sample, labels[0])
+
+
+def _plus_plus(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
+    x, divergence = _features(model, problem)
+    measure = divergence or partitions.squared_distance
+    seeds = partitions.plus_plus(x, problem.sample.weights(), model.n_components, 1, rng, measure)
+    initialize_from_partition(
+        model, problem.sample, partitions.nearest_center(x, x[seeds], divergence)[0]
+    )
+
+
+def _random_rows(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
+    x, divergence = _features(model, problem)
+    seeds = torch.from_numpy(rng.choice(len(x), (1, model.n_components), replace=False))
+    initialize_from_partition(
+        model, problem.sample, partitions.nearest_center(x, x[seeds], divergence)[0]
+    )
+
+
+def _random_shares(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
+    rows = problem.sample
+    shares = torch.from_numpy(rng.random((len(rows.x), model.n_components))).to(rows.x.device)
+    initialize(model, rows, shares / shares.sum(1, keepdim=True))
+
+
+def _random_labels(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
+    rows: Rows = problem.sample
+    labels = torch.from_numpy(rng.permutation(len(rows.x)) % model.n_components)
+    initialize_from_partition(model, rows, labels.to(rows.x.device))
+
+
+_METHODS: dict[str, Callable[[Mixture, Problem, np.random.Generator], None]] = {
+    "kmeans": _k_means,
+    "k-means++": _plus_plus,
+    "random_from_data": _random_rows,
+    "random": _random_shares,
+    "random_labels": _random_labels,
+}

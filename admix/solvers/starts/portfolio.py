@@ -1,0 +1,196 @@
+"""The default start: many first partitions, simple structures first, then a race."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from admix.errors import FitError
+from admix.models.elliptical import Elliptical
+from admix.models.family import Family
+from admix.models.gaussian import Gaussian
+from admix.models.mixture import Mixture
+from admix.solvers import em
+from admix.solvers.data_pass import collect
+from admix.solvers.problem import Problem
+from admix.solvers.settings import Settings
+from admix.solvers.starts.moves import split_and_merge
+from admix.solvers.starts.partitions import (
+    WardTree,
+    bregman_k_means,
+    distinct_partitions,
+    k_means,
+    views,
+)
+from admix.solvers.starts.race import Entry, GaussianRace, clearest_of_best, entropy, merit
+from admix.solvers.starts.seeding import initialize_from_partition
+
+_K_MEANS_RUNS = 3
+_MOST_RUNS, _FEWEST_RUNS = 48, 3
+# Multiply-adds that one iteration of all runs together may cost.
+_WORK_PER_ITERATION = 1.2e9
+_SIMPLE_ITERATIONS = 8
+# Each heat: how many iterations, then how many runs go on.
+_HEATS = ((5, 10), (8, 3), (30, 3))
+_SEQUENTIAL_HEATS = ((9, 2), (24, 2))
+_MOVES, _MOVE_ROUNDS, _FEWEST_TO_MOVE = 6, 4, 4
+
+
+class Portfolio:
+    """Starts for any model of one problem. Partitions are kept, to serve the next model too."""
+
+    def __init__(self, problem: Problem, attempt: int = 0) -> None:
+        self.problem = problem
+        self.purpose = f"portfolio {attempt}"
+        self._first: dict[int, Tensor] = {}
+        self._refined: dict[tuple[int, str], Tensor] = {}
+        self._views: list[Tensor] = []
+        self._trees: list[WardTree] = []
+
+    def start(self, model: Mixture, settings: Settings, hints: Sequence[Tensor] = ()) -> None:
+        """Give the model the best parameters found. `hints` are partitions `(n,)` to try as well."""
+        family = model.components
+        if self._races_as_is(model, settings):
+            entry = self._race(family, self._share(self._candidates(family, hints)))
+        else:
+            entry = self._try_in_turn(model, settings, self._share(self._shortlist(family, hints)))
+        cpu_entry = entry._replace(state={name: value.cpu() for name, value in entry.state.items()})
+        entries = self.problem.source.peers.gather(cpu_entry)
+        model.load_state_dict(max(entries, key=lambda entry: entry.merit).state)
+
+    def quick_start(self, model: Mixture, settings: Settings, hints: Sequence[Tensor]) -> None:
+        """Like `start`, from the hints and few other partitions: for screening many models."""
+        family = model.components
+        if not self._races_as_is(model, settings):
+            return self.start(model, settings, hints)
+        candidates = self._candidates(family, hints)[: len(hints) + _FEWEST_RUNS]
+        race = self._entered(family, candidates[: self._affordable(family)])
+        model.load_state_dict(race.advance(4).keep(2).advance(8).best().state)
+        return None
+
+    @cached_property
+    def _filled(self) -> Tensor:
+        x = self.problem.sample.x
+        return torch.where(x.isnan(), self.problem.profile.mean.to(x.dtype), x)
+
+    def _races_as_is(self, model: Mixture, settings: Settings) -> bool:
+        regular_rows = not self.problem.profile.has_missing and self.problem.sample.known is None
+        plain_model = type(model.components) is Gaussian and not (model.frozen or model.has_noise)
+        return regular_rows and plain_model and settings.assignment() == Settings().assignment()
+
+    def _share(self, partitions: Tensor) -> Tensor:
+        """This process's part of the candidates."""
+        peers = self.problem.source.peers
+        return partitions[peers.rank % len(partitions) :: peers.size]
+
+    def _affordable(self, family: Family) -> int:
+        n, d = self.problem.sample.x.shape
+        is_diagonal = isinstance(family, Elliptical) and family.covariance.diagonal
+        work = family.n_components * (
+            n * (4 * d + 50) if is_diagonal else n * (d * d + 50) + 10 * d**3
+        )
+        return max(min(int(_WORK_PER_ITERATION / work), _MOST_RUNS), _FEWEST_RUNS)
+
+    def _first_partitions(self, family: Family) -> Tensor:
+        """k-means and Ward on each view, with each view's best k-means first."""
+        k, weight = family.n_components, self.problem.sample.weights()
+        if k not in self._first:
+            if not self._views:
+                self._views = views(family.start_features(self._filled), weight)
+                rng = self.problem.rng(f"{self.purpose} trees")
+                self._trees = [WardTree(view, rng) for view in self._views]
+            rng = self.problem.rng(f"{self.purpose} {k}")
+            found = [k_means(view, weight, k, _K_MEANS_RUNS, rng) for view in self._views]
+            by_rank = torch.stack(found, 1).flatten(0, 1)
+            cuts = [tree.cut(k) for tree in self._trees]
+            leading = len(self._views)
+            ordered = torch.cat([by_rank[:leading], *cuts, by_rank[leading:]])
+            self._first[k] = distinct_partitions(ordered, k)
+        return self._first[k]
+
+    def _after(self, structure: str, family: Family) -> Tensor:
+        """The first partitions as a simpler structure leaves them, best first."""
+        k = family.n_components
+        if (k, structure) not in self._refined:
+            first = self._first_partitions(family)
+            race = GaussianRace(self.problem, self._filled, first, k, covariance_type=structure)
+            self._refined[k, structure] = race.advance(_SIMPLE_ITERATIONS).keep(len(first)).labels()
+        return self._refined[k, structure]
+
+    def _candidates(self, family: Family, hints: Sequence[Tensor]) -> Tensor:
+        runs = self._affordable(family)
+        groups = [self._after("VVI", family), self._first_partitions(family)]
+        n, d = self._filled.shape
+        # A shared matrix costs as much as the real thing, and needs rows to spare.
+        if runs >= _MOST_RUNS // 2 and 1 < d < min(n / 2, 100):
+            groups.insert(0, self._after("VEE", family))
+        mixed = [group[i] for i in range(_MOST_RUNS) for group in groups if i < len(group)]
+        return distinct_partitions(torch.stack([*hints, *mixed]), family.n_components)[:runs]
+
+    def _entered(self, family: Family, partitions: Tensor) -> GaussianRace:
+        shared = ("covariance_type", "parameterization", "reg_covar")
+        options: dict[str, Any] = {n: v for n, v in family.options().items() if n in shared}
+        return GaussianRace(self.problem, self._filled, partitions, family.n_components, **options)
+
+    def _race(self, family: Family, partitions: Tensor) -> Entry:
+        race = self._entered(family, partitions).run(_HEATS)
+        best, k = race.best(), family.n_components
+        moves = min(_MOVES, self._affordable(family))
+        for _ in range(_MOVE_ROUNDS if k >= _FEWEST_TO_MOVE and moves > _FEWEST_RUNS else 0):
+            moved = split_and_merge(self._views[0], race.scores(), moves)
+            race = self._entered(family, distinct_partitions(moved, k)).run(_HEATS[1:])
+            if (entry := race.best()).merit < best.merit + 1:
+                break
+            best = entry
+        return best
+
+    def _shortlist(self, family: Family, hints: Sequence[Tensor]) -> Tensor:
+        """A few unlike partitions, for models that must be tried one at a time."""
+        k = family.n_components
+        features = family.start_features(self._filled).double()
+        if family.divergence(features[:1], features[:1]) is not None:
+            weight, rng = self.problem.sample.weights(), self.problem.rng(f"{self.purpose} {k}")
+            leaders = bregman_k_means(features, weight, k, 4, rng, family.divergence)  # type: ignore[arg-type]
+        elif isinstance(family, Elliptical):
+            race = self._entered(family, self._candidates(family, ()))
+            leaders = race.run(_HEATS[:2]).labels()
+        else:
+            leaders = self._after("VVI", family)[:2]
+        first = self._first_partitions(family)[: len(self._views)]
+        return distinct_partitions(torch.stack([*hints, *leaders, *first]), k)
+
+    def _try_in_turn(self, model: Mixture, settings: Settings, partitions: Tensor) -> Entry:
+        rows = self.problem.sample
+        rows = rows._replace(weight=rows.weights() / rows.weights().mean())
+        local, assignment = self.problem.on(rows), settings.assignment()
+        runs = [copy.deepcopy(model) for _ in partitions]
+        for run, labels in zip(runs, partitions, strict=True):
+            initialize_from_partition(run, rows, labels)
+
+        def advance(run: Mixture, iterations: int) -> float:
+            brief = Settings(
+                temperatures=(assignment.temperature,),
+                regularizer=assignment.regularizer,
+                max_iter=iterations,
+            )
+            try:
+                em.solve(run, local, brief)
+            except FitError:
+                return -torch.inf
+            found = collect(run, local, assignment)
+            with torch.no_grad():
+                return float(merit(found.objective, found.mass, run.components))
+
+        for iterations, going_on in _SEQUENTIAL_HEATS:
+            ranked = sorted(((advance(run, iterations), run) for run in runs), key=lambda r: -r[0])
+            runs = [run for _, run in ranked[:going_on]]
+        merits = torch.tensor([value for value, _ in ranked[: len(runs)]])
+        with torch.no_grad():
+            doubt = torch.stack(
+                [entropy(run.responsibilities(rows.x), rows.weights()) for run in runs]
+            )
+        winner = int(clearest_of_best(merits, doubt.cpu(), model.components))
+        return Entry(float(merits[winner]), runs[winner].state_dict())
