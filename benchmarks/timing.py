@@ -2,6 +2,7 @@
 
 import os
 import platform
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -39,6 +40,27 @@ def seconds_per_iteration(
         pairs.append((run(few), run(many)))
     short, long = map(min, zip(*pairs, strict=True))
     return (long - short) / (many - few)
+
+
+def peak_memory(work: Callable[[], object]) -> float:
+    """The most bytes by which the resident set grows during ``work()``, sampled every 2 ms."""
+    import psutil
+
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.002):
+            sizes.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        work()
+    finally:
+        done.set()
+        watcher.join()
+    return max(sizes) - sizes[0]
 
 
 def usable_cores() -> int:
