@@ -4,8 +4,7 @@ A general step is some hundred small tensor operations, which cost as much as a 
 narrow rows. These steps do the same sums in NumPy and leave the model alone until the last.
 """
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -42,12 +41,13 @@ def take_steps(
     assignment: Assignment,
     statistics: Statistics,
     next_batch: Callable[[], Source],
-    factors: Iterable[tuple[float, float]],
+    next_factors: Callable[[], tuple[float, float]],
+    count: int,
 ) -> tuple[Statistics, float, float]:
-    """For each pair of factors, statistics = old * statistics + new * a batch's own.
+    """Up to `count` times, statistics = old factor * statistics + new factor * a batch's own.
 
     Returns the result, whose M-step is still to take, and the batches' summed objective and weight.
-    The objective is not finite if a step failed.
+    A covariance that cannot be factored ends the steps early, since the general M-step can mend it.
     """
     family = model.components
     assert isinstance(family, Gaussian)
@@ -56,10 +56,10 @@ def take_steps(
     running = _Running(family, family.recenter(statistics))
     mass, first, second = running.mass, running.first, running.second
     objective = weight = 0.0
-    for step, (old, new) in enumerate(factors):
+    for step in range(count):
         if step and (components := running.maximize()) is None:
-            objective = math.nan
             break
+        old, new = next_factors()
         mass *= old
         first *= old
         second *= old

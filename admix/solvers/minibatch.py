@@ -8,7 +8,7 @@ import torch
 from admix.errors import InputError
 from admix.models.mixture import Mixture
 from admix.solvers.batches import Batches
-from admix.solvers.data_pass import refine
+from admix.solvers.data_pass import collect, refine
 from admix.solvers.loop import Progress, Result, State, Step, run
 from admix.solvers.problem import Problem
 from admix.solvers.recursion import Options, Recursion, least_memory, term_name
@@ -41,24 +41,28 @@ class MinibatchStep(Step):
     def __call__(self, iteration: int) -> Progress:
         recursion, batches, problem = self.recursion, self.batches, self.problem
         assignment = self.settings.assignment(iteration)
-        prior = None if self.penalty is None else self.penalty[1].prior(self.penalty[0])
-        disturbances = recursion.n_resets + recursion.n_reseeded
-        objective, weight = recursion.advance(
-            problem, batches.next, batches.per_epoch, batches.size, assignment, prior
-        )
-        refined = refine(self.model, problem)
-        recursion.show_average()
-        total = problem.profile.total_weight
-        loss = -objective / max(weight, 1e-300) * total
-        terms = {term_name(assignment): loss}
+        terms, penalty, prior = {}, 0.0, None
         if self.penalty is not None:
             factor, term = self.penalty
             no_rows = self.model.logits.new_empty(0, self.model.n_features)
             terms[term.name] = float(term(self.model, no_rows))
-            loss += factor * terms[term.name]
+            penalty, prior = factor * terms[term.name], term.prior(factor)
+        disturbances = recursion.n_resets + recursion.n_reseeded
+        objective, weight = recursion.advance(
+            problem, batches.next, batches.per_epoch, batches.size, assignment, prior
+        )
+        if weight == 0:  # every batch was truncated or weightless
+            whole = collect(self.model, problem, assignment)
+            objective, weight = float(whole.objective), float(whole.total)
+        refined = refine(self.model, problem)
+        recursion.show_average()
+        total = problem.profile.total_weight
+        terms = {term_name(assignment): -objective / weight * total, **terms}
         disturbed = refined or recursion.n_resets + recursion.n_reseeded > disturbances
         return Progress(
-            -loss / total, terms, not (disturbed or self.settings.is_annealing(iteration))
+            objective / weight - penalty / total,
+            terms,
+            not (disturbed or self.settings.is_annealing(iteration)),
         )
 
     def state(self) -> State:

@@ -94,11 +94,12 @@ class OnlineEM:
 
     def state(self) -> State:
         waiting = None if self._waiting is None else list(self._waiting)
-        return {"recursion": self.recursion.state(), "waiting": waiting}
+        return {"recursion": self.recursion.state(), "waiting": waiting, "prior": self._prior}
 
     def restore(self, state: State) -> None:
         """Continue from `state()`. The model must hold the parameters that it had then."""
         self.recursion.restore(state["recursion"])
+        self._prior = state["prior"]
         self._waiting = None if state["waiting"] is None else Rows(*state["waiting"])
 
     def _problem(self, source: Source) -> Problem:

@@ -217,11 +217,13 @@ class Recursion:
         size: float,
         assignment: Assignment,
     ) -> tuple[float, float]:
+        def factors() -> tuple[float, float]:
+            gain = self._next_gain(size)
+            return 1 - gain, gain * self.scale / size
+
         assert self.position.statistics is not None
-        gains = (self._next_gain(size) for _ in range(count))
-        factors = ((1 - gain, gain * self.scale / size) for gain in gains)
         self.position.statistics, objective, weight = gaussian_steps.take_steps(
-            self.model, problem, assignment, self.position.statistics, next_batch, factors
+            self.model, problem, assignment, self.position.statistics, next_batch, factors, count
         )
         self._maximize(self.position.statistics)
         return objective, weight

@@ -25,16 +25,18 @@ class Truncation:
     """
 
     def __init__(self, model: Mixture, profile: Profile, bound: float) -> None:
-        self._profile, self.bound = profile, bound
+        self.mean, self.scale, self.bound = profile.mean, profile.scale, bound
         self.limits = profile.mean.new_tensor(bound)
         self.allow(model)
 
     def holds(self, model: Mixture) -> bool:
-        return math.isinf(self.bound) or bool((_extents(model, self._profile) <= self.limits).all())
+        return math.isinf(self.bound) or bool(
+            (_extents(model, self.mean, self.scale) <= self.limits).all()
+        )
 
     def allow(self, model: Mixture) -> None:
         """Widen the bounds, if need be, to take in these parameters."""
-        extents = _extents(model, self._profile).nan_to_num(0, torch.inf)
+        extents = _extents(model, self.mean, self.scale).nan_to_num(0, torch.inf)
         self.limits = torch.maximum(self.limits.clamp_min(self.bound), _MARGIN * extents)
 
     def grow(self, model: Mixture) -> None:
@@ -43,26 +45,29 @@ class Truncation:
         self.allow(model)
 
     def state(self) -> State:
-        return {"bound": torch.tensor(self.bound, dtype=torch.float64), "limits": self.limits}
+        return {**vars(self), "bound": self.mean.new_tensor(self.bound)}
 
     def restore(self, state: State) -> None:
-        self.bound, self.limits = float(state["bound"]), state["limits"].to(self.limits.device)
+        self.bound = float(state["bound"])
+        self.mean, self.scale, self.limits = (
+            state[name].to(self.mean.device) for name in ("mean", "scale", "limits")
+        )
 
 
 @torch.no_grad()
-def _extents(model: Mixture, profile: Profile) -> Tensor:
+def _extents(model: Mixture, mean: Tensor, scale: Tensor) -> Tensor:
     """Magnitudes that are all bounded just when the parameters lie in a compact set."""
     lightness = (len(model.logits) * model.weights.double()).reciprocal()
-    parts = [lightness, *_family_extents(model.components, profile)]
+    parts = [lightness, *_family_extents(model.components, mean, scale)]
     return torch.cat([part.flatten() for part in parts])
 
 
-def _family_extents(family: Family, profile: Profile) -> list[Tensor]:
+def _family_extents(family: Family, mean: Tensor, scale: Tensor) -> list[Tensor]:
     if isinstance(family, Product):
         return [
             extent
             for part, columns in zip(family.parts, family.columns, strict=True)
-            for extent in _family_extents(part, profile.select(columns))  # type: ignore[arg-type]
+            for extent in _family_extents(part, mean[columns], scale[columns])  # type: ignore[arg-type]
         ]
     if isinstance(family, ExponentialFamily) and family.discrete:
         # Their parameters are kept finite, and a probability of zero is no fault.
@@ -70,7 +75,6 @@ def _family_extents(family: Family, profile: Profile) -> list[Tensor]:
     if (moments := family.moments()) is None:
         return [parameter.abs().double() for parameter in family.parameters()]
     center, variance = moments
-    scale = profile.scale
     # Variances given the earlier columns stand in for eigenvalues, which cost far more.
     least = family.covariance.pivots() if isinstance(family, Elliptical) else variance.sqrt()
-    return [(center - profile.mean).abs() / scale, variance / scale**2, (scale / least).square()]
+    return [(center - mean).abs() / scale, variance / scale**2, (scale / least).square()]

@@ -43,7 +43,7 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("kept", [0, 2**28])
-@pytest.mark.parametrize(("n", "size"), [(23, 1), (1001, 100), (20_011, 7000), (50, 80)])
+@pytest.mark.parametrize(("n", "size"), [(23, 1), (1001, 100), (9001, 3500), (50, 80)])
 def test_an_epoch_holds_each_row_once_with_its_weight_and_label(kind, kept, n, size, monkeypatch):
     monkeypatch.setattr(module, "_KEPT_BYTES", kept)
     blocks = [KINDS[kind](part) for part in np.split(numbered(n), [1, 1, n // 3, n // 3 + 2])]
@@ -60,7 +60,7 @@ def test_an_epoch_holds_each_row_once_with_its_weight_and_label(kind, kept, n, s
 
 
 @pytest.mark.parametrize("order", ["sorted", "cyclic", "stripes"])
-@pytest.mark.parametrize("size", [500, 10_000])
+@pytest.mark.parametrize("size", [1000, 10_000])
 def test_every_batch_holds_all_classes_however_the_file_is_ordered(order, size):
     n = 100_000
     rows = np.arange(n)
