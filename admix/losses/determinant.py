@@ -71,8 +71,8 @@ class Determinant(Loss):
             values = torch.from_numpy(np.array(targets, dtype=np.float64, ndmin=1))
         except (TypeError, ValueError):
             values = torch.tensor([math.nan])
-        if values.ndim != 1 or not values.isfinite().all() or not (self.log or (values > 0).all()):
-            wanted = "finite log-determinants" if self.log else "positive, finite determinants"
+        if values.ndim != 1 or not values.isfinite().all() or not (self.log or (values >= 0).all()):
+            wanted = "finite log-determinants" if self.log else "finite determinants from 0 up"
             raise InputError(
                 f"The targets are {targets!r}. Give {wanted}: one, or one a component."
             )
