@@ -1,4 +1,4 @@
-"""Every family's example mixture. Listing one in a tests/examples_*.py puts it through the generic tests."""
+"""Example mixtures. Listing one in a tests/examples_*.py puts it through the generic tests."""
 
 from importlib import import_module
 from pathlib import Path

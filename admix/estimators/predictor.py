@@ -12,12 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from admix import __version__
+from admix.data.source import Source
 from admix.errors import InputError
 from admix.estimators.arguments import seed_from, whole_number
 from admix.estimators.fitted import Fitted, savable
 from admix.estimators.inputs import read_input
 from admix.estimators.scoring import Scorer
 from admix.estimators.storage import write_tree
+from admix.estimators.summary import summarize
 from admix.models.mixture import Mixture
 
 
@@ -92,6 +94,23 @@ class Predictor(DensityMixin, BaseEstimator):
         x = x[order] if projection is None else projection.invert(x[order])
         return x.cpu().numpy(), component.cpu().numpy()
 
+    def summary(self, X: Any, labels: Any = None, sample_weight: Any = None) -> dict[str, Any]:
+        """What `admix fit --json` prints: the fit, each cluster's profile and the doubtful rows.
+
+        With one class per row in `labels`, it also has the adjusted Rand index.
+        """
+        source, codes, classes = self._source(X, sample_weight), None, None
+        if labels is not None:
+            import pandas as pd
+
+            if len(labels) != source.n_rows:
+                raise InputError(
+                    f"There are {len(labels)} labels for {source.n_rows} rows. Give one each."
+                )
+            codes, found = pd.factorize(np.asarray(labels), sort=True)
+            classes = [str(name) for name in found]
+        return summarize(self._fitted, source, codes, classes, self.backend)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as safetensors, atomically. `admix.load` reads it."""
         check_is_fitted(self)
@@ -146,11 +165,14 @@ class Predictor(DensityMixin, BaseEstimator):
 
     _saved_as = "MixtureModel"
 
-    def _scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
+    def _source(self, X: Any, sample_weight: Any = None) -> Source:
         check_is_fitted(self)
-        fitted = self._fitted
-        source = read_input(X, weight=sample_weight, expected=fitted.schema).source
+        source = read_input(X, weight=sample_weight, expected=self._fitted.schema).source
         self._check_width(source.n_features)
+        return source
+
+    def _scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
+        source, fitted = self._source(X, sample_weight), self._fitted
         if fitted.projection is not None:
             source = fitted.projection.apply(source)
         return Scorer(self.model_, source, fitted.assignment, self.backend)
@@ -177,6 +199,16 @@ class Predictor(DensityMixin, BaseEstimator):
             start += len(part)
         assert result is not None
         return result.numpy()
+
+    def _repr_html_inner(self) -> str:
+        if not self.__sklearn_is_fitted__():
+            return str(super()._repr_html_inner())
+        from admix.reporting.html import estimator_html
+
+        return estimator_html(self)  # type: ignore[arg-type]
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)

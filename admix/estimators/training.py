@@ -169,6 +169,11 @@ def _started(blank: Mixture, problem: Problem, plan: Plan, attempt: int) -> Mixt
     def fresh(number: int) -> Mixture:
         model = copy.deepcopy(blank)
         plan.start(model, number)
+        peers = problem.source.peers
+        if peers.size > 1:
+            # Unlike processors may round a start differently, and all must fit the same model.
+            state = {name: value.cpu() for name, value in model.state_dict().items()}
+            model.load_state_dict(peers.gather(state if peers.rank == 0 else {})[0])
         return model
 
     if plan.burn_in is None or plan.attempts == 1:

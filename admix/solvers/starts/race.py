@@ -26,6 +26,17 @@ class Entry(NamedTuple):
     state: dict[str, Tensor]
 
 
+def collapsed(sizes: Tensor, family: Family) -> Tensor:
+    """Which components `(..., k)` rest on a floor, or on too few rows to be estimated."""
+    too_few = sizes < _rows_needed(family) + 0.5
+    degenerate = family.degenerate()
+    return too_few if degenerate is None else too_few | degenerate
+
+
+def _rows_needed(family: Family) -> int:
+    return family.covariance.rows_needed if isinstance(family, Elliptical) else 0
+
+
 def merit(objective: Tensor, sizes: Tensor, family: Family) -> Tensor:
     """The objective, less what components gain by fitting the accidents of their own few rows.
 
@@ -33,14 +44,11 @@ def merit(objective: Tensor, sizes: Tensor, family: Family) -> Tensor:
     overfit n rows by p n / (n - m - 1) nats, as in the corrected AIC. Only the excess over p
     differs between runs. `objective` is `(...)` and `sizes` `(..., k)`, both in rows.
     """
-    needed = family.covariance.rows_needed if isinstance(family, Elliptical) else 0
+    needed = _rows_needed(family)
     own = sum(family.parameter_counts().values()) / family.n_components
     spare = sizes - needed - 1
-    collapsed = spare < 0 if needed else sizes < 0.5
-    if (degenerate := family.degenerate()) is not None:
-        collapsed = collapsed | degenerate
     overfit = own * (needed + 1) / spare.clamp_min(1) if needed else torch.zeros_like(sizes)
-    cost = overfit.sum(-1) + _COLLAPSE_COST * collapsed.sum(-1)
+    cost = overfit.sum(-1) + _COLLAPSE_COST * collapsed(sizes, family).sum(-1)
     return (objective - cost).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 

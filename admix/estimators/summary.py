@@ -1,0 +1,206 @@
+"""A fit described in the user's terms, as plain JSON values."""
+
+import contextlib
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admix.data.sampling import draw
+from admix.data.source import Source
+from admix.errors import InputError
+from admix.estimators.fitted import Fitted
+from admix.estimators.scoring import Scorer
+from admix.models.separation import separation
+from admix.models.statistics import sum_together
+
+if TYPE_CHECKING:
+    from admix.estimators.selection import Selection
+
+_DOUBTFUL_BELOW = 0.8
+_DOUBTFUL_SHOWN, _RUNNERS_UP = 20, 3
+_MOST_CLASSES_SHOWN = 100
+
+
+@torch.no_grad()
+def summarize(
+    fitted: Fitted,
+    source: Source,
+    labels: np.ndarray | None = None,
+    classes: list[str] | None = None,
+    backend: str = "auto",
+) -> dict[str, Any]:
+    """Describe the model on all processes' rows. `labels` index `classes`, with -1 for blank."""
+    model, record = fitted.model, fitted.record
+    projected = source if fitted.projection is None else fitted.projection.apply(source)
+    scorer = Scorer(model, projected, fitted.assignment, backend)
+    criteria = scorer.criteria()
+    summary = {
+        "files": [],
+        "n_rows": sum(source.peers.gather(source.n_rows)),
+        "total_weight": criteria.total_weight,
+        "columns": source.columns
+        or fitted.schema.columns
+        or [f"x{i + 1}" for i in range(source.n_features)],
+        "family": model.components.label,
+        "covariance_type": model.components.options().get("covariance_type"),
+        "n_components": model.n_components,
+        "n_parameters": model.n_parameters,
+        "solver": record.solver,
+        "loss": record.loss,
+        "temperature": fitted.assignment.temperature,
+        "backend": record.backend,
+        "n_iter": len(record.history),
+        "converged": record.reason == "converged",
+        "stop_reason": record.reason,
+        "log_likelihood": criteria.log_likelihood,
+        "log_likelihood_error": scorer.log_likelihood_error(),
+        "aic": criteria.aic,
+        "bic": criteria.bic,
+        "icl": criteria.icl,
+        "weights": model.weights[: model.n_components].tolist(),
+        "noise_weight": float(model.weights[model.n_components :].sum()),
+        "details": record.details,
+        "levels": fitted.schema.levels,
+        "selection": None,
+        "notices": [],
+        "warnings": list(record.warnings),
+        "seconds": None,
+    }
+    with contextlib.suppress(InputError):  # the family has no divergence between components
+        summary.update(separation(model))
+    tally = _Tally(source, len(model.logits), len(classes or []))
+    for rows, missing in scorer.chunks(max(2**20 // max(source.n_features, model.n_components), 1)):
+        tally.add(scorer.memberships(rows.x, missing).double().cpu(), labels)
+    summary.update(tally.described(model.n_components, model.weights.tolist(), classes))
+    return dict(_plain(summary))
+
+
+def selection_summary(selection: "Selection") -> dict[str, Any]:
+    table = selection.table
+    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    fitted, criterion = [row for row in rows if row["status"] == "fitted"], selection.criterion
+    runners_up = [{**row, "gap": row[criterion] - fitted[0][criterion]} for row in fitted[1:]]
+    return dict(
+        _plain({"criterion": criterion, "table": rows, "runners_up": runners_up[:_RUNNERS_UP]})
+    )
+
+
+class _Tally:
+    """Per-cluster sums over the rows as the user gave them, before any PCA."""
+
+    def __init__(self, source: Source, k: int, n_classes: int) -> None:
+        self.source, self.k = source.replace(device=torch.device("cpu")), k
+        self.center = _center(self.source)
+        self.seen = self.n_missing = self.n_doubtful = 0
+        self.columns = torch.zeros(3, k, source.n_features, dtype=torch.float64)
+        self.clusters = torch.zeros(3, k, dtype=torch.float64)
+        self.counts = torch.zeros(k, n_classes, dtype=torch.float64)
+        self.doubtful: list[dict[str, Any]] = []
+
+    def add(self, memberships: Tensor, labels: np.ndarray | None) -> None:
+        first, self.seen = self.seen, self.seen + len(memberships)
+        rows = self.source.take(np.arange(first, self.seen))
+        certainty, cluster = memberships.max(1)
+        weight, offset = rows.weights(), rows.x - self.center
+        chosen = torch.zeros_like(memberships).scatter_(1, cluster[:, None], weight[:, None]).T
+        observed, offset = ~offset.isnan(), offset.nan_to_num()
+        self.columns += torch.stack(
+            [chosen @ part for part in (observed.double(), offset, offset**2)]
+        )
+        self.clusters += torch.stack(
+            [cluster.bincount(minlength=self.k), chosen.sum(1), chosen @ certainty]
+        )
+        self.n_missing += int((~observed).sum())
+        if labels is not None:
+            given = torch.from_numpy(np.array(labels[first : self.seen], dtype=np.int64))
+            self.counts.index_put_(
+                (cluster[given >= 0], given[given >= 0]), (weight[given >= 0] > 0).double(), True
+            )
+        self.n_doubtful += int((certainty < _DOUBTFUL_BELOW).sum())
+        for row in certainty.topk(
+            min(_DOUBTFUL_SHOWN, len(certainty)), largest=False
+        ).indices.tolist():
+            if certainty[row] < _DOUBTFUL_BELOW:
+                (best, second), (winner, rival) = (
+                    part.tolist() for part in memberships[row].topk(2)
+                )
+                self.doubtful.append(
+                    {
+                        "row": first + row,
+                        "where": self.source.locate(first + row),
+                        "cluster": winner,
+                        "probability": best,
+                        "runner_up": rival,
+                        "runner_up_probability": second,
+                    }
+                )
+        self.doubtful = _least_certain(self.doubtful)
+
+    def described(self, k: int, weights: list[float], classes: list[str] | None) -> dict[str, Any]:
+        peers = self.source.peers
+        columns, clusters, counts = sum_together(peers, [self.columns, self.clusters, self.counts])
+        others = peers.gather((self.n_missing, self.n_doubtful, self.doubtful))
+        names = [*range(k), -1]
+        doubtful = [
+            {**row, "cluster": names[row["cluster"]], "runner_up": names[row["runner_up"]]}
+            for row in _least_certain([row for other in others for row in other[2]])
+        ]
+        described = {
+            "n_missing": sum(other[0] for other in others),
+            "n_doubtful": sum(other[1] for other in others),
+            "doubtful_rows": doubtful,
+            "overall": self._moments(columns.sum(1)),
+            "clusters": [
+                {
+                    "cluster": names[i],
+                    "size": int(clusters[0, i]),
+                    "weight": weights[i],
+                    "certainty": float(clusters[2, i] / clusters[1, i]),
+                    **self._moments(columns[:, i]),
+                }
+                for i in range(self.k)
+            ],
+        }
+        if classes is not None:
+            described["ari"] = _adjusted_rand_index(counts)
+            if len(classes) <= _MOST_CLASSES_SHOWN:
+                described["contingency"] = {"classes": classes, "counts": counts.long().tolist()}
+        return described
+
+    def _moments(self, sums: Tensor) -> dict[str, list[float]]:
+        offset = sums[1] / sums[0]
+        variance = (sums[2] / sums[0] - offset**2).clamp_min(0)
+        return {"mean": (self.center + offset).tolist(), "sd": variance.sqrt().tolist()}
+
+
+def _adjusted_rand_index(counts: Tensor) -> float:
+    """From a contingency table, since the labels of all rows are never in one place."""
+    cells, rows, columns, everything = (
+        float((part * (part - 1)).sum())
+        for part in (counts, counts.sum(1), counts.sum(0), counts.sum())
+    )
+    chance = rows * columns / everything if everything > 0 else math.nan
+    best = (rows + columns) / 2
+    return 1.0 if best == chance else (cells - chance) / (best - chance)
+
+
+def _center(source: Source) -> Tensor:
+    """A point among the data, so that sums of squares do not cancel."""
+    return draw(source, 64, np.random.default_rng(0)).x.double().nanmean(0).nan_to_num()
+
+
+def _least_certain(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return sorted(rows, key=lambda row: row["probability"])[:_DOUBTFUL_SHOWN]
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: null for what is not finite, and no NumPy scalars."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
