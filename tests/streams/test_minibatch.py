@@ -11,6 +11,7 @@ from scipy import special, stats
 from torch import nn
 
 from admix.data.peers import Peers
+from admix.data.profile import profile
 from admix.data.source import Source
 from admix.errors import FitError, InputError
 from admix.losses import NLL, ChenTan
@@ -71,6 +72,7 @@ def rough(**options):
 
 def fit(model, x, params=None, solver="minibatch", **settings):
     problem = Problem(x if isinstance(x, Source) else Source([x]), model.n_components)
+    problem.profile = profile(problem.source)  # Python 3.11 locks cached properties across threads
     model.components.prepare(problem.profile)
     result = presets.solve(solver, model, problem, Settings(**settings), params)
     return model, result
