@@ -20,6 +20,7 @@ from admix.models.skew.rows import Projection, filled_skew, project_incomplete, 
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Unit, Units, scaled_by
 
+MAX_ERROR = 0.005
 _POINTS_RANGE = (2 * REPLICATES, 2**20)
 _POINTS_UNFITTED, _POINTS_AT_START, _POINTS_MOST_REFINED = 1024, 128, 2**14
 _ROWS_CHECKED = 32
@@ -40,7 +41,7 @@ class Skewed(Elliptical):
         q: int | None = None,
         skew_type: str = "full",
         n_points: int | None = None,
-        max_error: float = 0.002,
+        max_error: float = MAX_ERROR,
         seed: int = 0,
         parameterization: str = "cholesky",
         reg_covar: float | None = None,

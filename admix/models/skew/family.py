@@ -3,7 +3,7 @@
 from typing import Any
 
 from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption
-from admix.models.skew.base import Skewed
+from admix.models.skew.base import MAX_ERROR, Skewed
 
 
 class SkewNormal(Skewed):
@@ -34,9 +34,26 @@ class SkewT(Skewed):
         covariance_type: str = "full",
         *,
         df: DfOption = "each",
-        **options: Any,
+        q: int | None = None,
+        skew_type: str = "full",
+        n_points: int | None = None,
+        max_error: float = MAX_ERROR,
+        seed: int = 0,
+        parameterization: str = "cholesky",
+        reg_covar: float | None = None,
     ) -> None:
-        super().__init__(n_components, n_features, covariance_type, **options)
+        super().__init__(
+            n_components,
+            n_features,
+            covariance_type,
+            q=q,
+            skew_type=skew_type,
+            n_points=n_points,
+            max_error=max_error,
+            seed=seed,
+            parameterization=parameterization,
+            reg_covar=reg_covar,
+        )
         self.df = DegreesOfFreedom(n_components, df)
 
     def options(self) -> dict[str, Any]:
