@@ -13,10 +13,7 @@ SKEW = [[[-2.0], [1.0]], [[1.5], [2.0]]]
 
 def build(family, loc, scale, *, skew=None, df_values=None, **options):
     """Float64 components with these parameters."""
-    loc = torch.as_tensor(loc, dtype=torch.float64)
-    components = family(*loc.shape, **options).double()
-    components.loc.data.copy_(loc)
-    components.set_covariance(scale)
+    components = family.from_parameters(torch.as_tensor(loc, dtype=torch.float64), scale, **options)
     if skew is not None:
         components.skew.data.copy_(torch.as_tensor(skew, dtype=torch.float64))
     if df_values is not None:

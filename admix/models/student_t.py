@@ -9,7 +9,11 @@ from admix import kernels
 from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption, t_log_density
 from admix.models.elliptical import Elliptical
 from admix.models.family import Expectation
-from admix.models.statistics import Statistics, Sums
+from admix.models.statistics import Statistics, Sums, per_mass
+
+_STRAY_DEVIATIONS = 10.0
+_STRAY_SHARE = 0.15  # a row that holds more of its component is no stray
+_STRAY_ROUNDS = 4
 
 
 class StudentT(Elliptical):
@@ -99,7 +103,7 @@ class StudentT(Elliptical):
         return super().expected_log_prob(statistics) + self.df.expected_log_prob(statistics)
 
     def initialize(self, x: Tensor, responsibilities: Tensor) -> None:
-        super().initialize(x, responsibilities)
+        super().initialize(x, without_strays(x, responsibilities))
         self.df.start()
 
     def project(self) -> None:
@@ -113,6 +117,27 @@ class StudentT(Elliptical):
         scaled = r * precision
         log_scale = torch.xlogy(r, precision) + r * _log_offset(df + d)
         return scaled, {"scaled_mass": scaled.sum(0), "log_scale": log_scale.sum(0)}
+
+
+def without_strays(x: Tensor, responsibilities: Tensor) -> Tensor:
+    """The responsibilities `(n, k)`, less rows that lie far from all the component's other rows.
+
+    Heavy tails can explain such a row, but not from a start whose moments it has swamped.
+    """
+    x, kept = x.double(), responsibilities.to(torch.float64, copy=True)
+    x = torch.where(x.isnan(), x.nanmedian(0).values.nan_to_num(), x)
+    for r in kept.T:
+        for _ in range(_STRAY_ROUNDS):  # the farthest rows hide the next
+            share = per_mass(r, r.sum())[:, None]
+            squares = (x - (share * x).sum(0)).square()
+            # Both sides are (1 - share)² times their values without the row itself.
+            others = (1 - share) * (share * squares).sum(0) - share * squares
+            far = (squares > _STRAY_DEVIATIONS**2 * others.abs()) & (share < _STRAY_SHARE)
+            stray = far.any(1) & (r > 0)
+            if not stray.any():
+                break
+            r[stray] = 0
+    return kept
 
 
 def _log_offset(posterior_df: Tensor) -> Tensor:

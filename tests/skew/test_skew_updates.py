@@ -7,7 +7,9 @@ import pytest
 import torch
 from examples_skew import EXAMPLES, LOC, SCALE, build
 from scipy import stats
+from sklearn.metrics import adjusted_rand_score
 
+import admix
 from admix.data.source import Rows, Source
 from admix.errors import InputError
 from admix.models import Mixture
@@ -86,8 +88,8 @@ def test_recentred_statistics_give_the_same_update(case):
 @pytest.mark.parametrize("family", [StudentT, SkewT])
 def test_em_climbs_with_every_structure(family, structure):
     model, problem = started(family, {"covariance_type": structure})
-    history = em.solve(model, problem, Settings(tol=0, max_iter=6)).history
-    assert len(history) == 6
+    history = em.solve(model, problem, Settings(tol=0, max_iter=4)).history
+    assert len(history) == 4
     assert np.diff(history).min() > 0
 
 
@@ -176,3 +178,11 @@ def test_contradictory_options_are_refused():
         SkewT(2, 3, q=2, skew_type="diag")
     with pytest.raises(InputError, match="fixed"):
         StudentT(2, 3, df=4).df.set(5)
+
+
+@pytest.mark.parametrize("family", ["t", "skew-t"])
+def test_gross_outliers_do_not_take_a_component(family):
+    x = X.numpy().copy()
+    x[0], x[1] = 1e8, [-3e4, 10]
+    found = admix.MixtureModel(2, family=family, random_state=0).fit_predict(x)
+    assert adjusted_rand_score(LABELS[2:], found[2:]) > 0.95

@@ -18,6 +18,7 @@ from admix.models.skew.orthant import orthant
 from admix.models.skew.points import REPLICATES, row_keys
 from admix.models.skew.rows import Projection, filled_skew, project_incomplete, project_whole
 from admix.models.statistics import Statistics, Sums
+from admix.models.student_t import without_strays
 from admix.models.units import Unit, Units, scaled_by
 
 MAX_ERROR = 0.005
@@ -199,6 +200,8 @@ class Skewed(Elliptical):
 
     def initialize(self, x: Tensor, responsibilities: Tensor) -> None:
         r, x = responsibilities.double(), x.double()
+        if self.df is not None:
+            r = without_strays(x, r)
         x = torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x)
         mass = r.sum(0)
         mean, skew, noise = start.match_moments(
