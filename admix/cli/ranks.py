@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from admix.cli.messages import say
 from admix.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,14 +36,19 @@ def launch_workers(n: int, argv: list[str]) -> int:
         raise InputError(f"--workers is {n}. Give a number from 1 to {_MOST_WORKERS}.")
     if "ADMIX_STORE" in os.environ or is_rank():
         raise InputError("This process is a rank already. Under torchrun, leave out --workers.")
+    return run_ranks(n, [sys.executable, "-P", "-m", "admix", *argv])
+
+
+def run_ranks(n: int, command: Sequence[str]) -> int:
+    """Run any command as `n` ranks that `admix.distributed.world` can join."""
     workers: list[subprocess.Popen[bytes]] = []
     with tempfile.TemporaryDirectory(prefix="admix-") as folder:
         shared = _environment(n, Path(folder) / "store")
         try:
             for rank in map(str, range(n)):
                 environment = {**shared, "RANK": rank, "LOCAL_RANK": rank}
-                command = [sys.executable, "-P", "-m", "admix", *argv]
-                workers.append(subprocess.Popen(command, env=environment))
+                # Apart from the terminal, so that they get Ctrl-C once, from `_wait`.
+                workers.append(subprocess.Popen(command, env=environment, start_new_session=True))
             return _wait(workers)
         finally:
             for worker in workers:
@@ -59,9 +65,18 @@ def joined() -> Iterator["Peers"]:
     if not isinstance(peers, Ranks) or peers.alarm is None:
         yield peers
         return
+    peers.alarm.show = say
     try:
         yield peers
         peers.gather(None)  # No rank reports success while another may still fail.
+    except KeyboardInterrupt:
+        peers.alarm.note_interrupt()
+        if peers.rank > 0:
+            raise SystemExit(_INTERRUPTED) from None
+        raise
+    except (OSError, MemoryError) as error:
+        cause = "Out of memory" if isinstance(error, MemoryError) else error
+        peers.alarm.sound(InputError(f"{cause}. Check that machine's paths, disk and memory."))
     except Exception as error:
         peers.alarm.sound(error)
     peers.close()
@@ -121,20 +136,17 @@ def _wait(workers: list[subprocess.Popen[bytes]]) -> int:
     deadline = float("inf")
     while True:
         try:
-            codes = [worker.poll() for worker in workers]
+            codes = [_INTERRUPTED if w.poll() == -signal.SIGINT else w.returncode for w in workers]
             for rank, code in enumerate(codes):
-                if code is not None and code < 0 and code != -signal.SIGINT:
-                    reason = signal.strsignal(-code)
-                    print(f"admix: error: worker {rank} was ended: {reason}.", file=sys.stderr)
+                if code is not None and code < 0:
+                    say(f"error: worker {rank} was ended ({signal.strsignal(-code)}).")
                     return 128 - code
-            failure = next((code if code > 0 else _INTERRUPTED for code in codes if code), 0)
-            if None not in codes:
+            failure = next((code for code in codes if code), 0)
+            if None not in codes or time.monotonic() > deadline:
                 return failure
-            if time.monotonic() > deadline:
-                return failure or _INTERRUPTED
-            if failure:
+            if failure not in (0, _INTERRUPTED) or codes[0] == _INTERRUPTED:
                 deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
             time.sleep(0.05)
         except KeyboardInterrupt:
-            # The terminal has told the workers too. Rank 0 needs a moment for its checkpoint.
-            deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
+            for worker in workers:
+                worker.send_signal(signal.SIGINT)

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
@@ -24,6 +25,7 @@ _GRACE_SECONDS = 3.0
 class Alarm:
     def __init__(self, store: dist.Store, rank: int, size: int) -> None:
         self._store, self._rank, self._size = dist.PrefixStore("alarm", store), rank, size
+        self.show: Callable[[str], None] = _show
         self._launcher = os.getppid()
         self._ending = threading.Lock()
         self._stopped = threading.Event()
@@ -37,10 +39,21 @@ class Alarm:
         else:
             cause = "".join(traceback.format_exception(error)).rstrip()
         code = 2 if isinstance(error, InputError) else 1
-        report = json.dumps([f"admix: error on rank {self._rank}: {cause}", code])
+        report = json.dumps([f"error on rank {self._rank}: {cause}", code])
         with suppress(RuntimeError):  # The store may have gone down with its machine.
             report = self._store.compare_set("cause", "", report).decode()
         self._end(*json.loads(report))
+
+    def note_interrupt(self) -> None:
+        """Say that this rank leaves on Ctrl-C, so that the others do not take it for a failure."""
+        with suppress(RuntimeError):
+            self._store.set("interrupted", "yes")
+
+    @property
+    def is_interrupted(self) -> bool:
+        with suppress(RuntimeError):
+            return self._store.check(["interrupted"])
+        return False
 
     def stop(self) -> None:
         self._stopped.set()
@@ -62,7 +75,7 @@ class Alarm:
                 machine = os.environ.get("GROUP_RANK", self._rank)
                 is_first_here = self._store.add(f"shown/{machine}", 1) == 1
             if is_first_here:
-                print(message, file=sys.stderr, flush=True)
+                self.show(message)
             sys.stdout.flush()
             # The first exit makes torchrun stop the other ranks, and may take the store away.
             deadline = time.monotonic() + _GRACE_SECONDS
@@ -72,3 +85,7 @@ class Alarm:
                 heard = self._store.add("heard", 0)
         finally:
             os._exit(code)  # A normal exit would wait for the collective that will never finish.
+
+
+def _show(message: str) -> None:
+    print(f"admix: {message}", file=sys.stderr, flush=True)

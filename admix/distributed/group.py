@@ -79,6 +79,8 @@ class Ranks(Peers):
         try:
             yield
         except RuntimeError as error:
+            if self.alarm is not None and self.alarm.is_interrupted:
+                raise KeyboardInterrupt from None
             raise FitError(
                 f"Lost contact with another rank, which was killed, left early or kept this one "
                 f"waiting past ADMIX_TIMEOUT. The backend says: {str(error).splitlines()[0]}"

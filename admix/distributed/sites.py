@@ -23,6 +23,7 @@ class Site:
     model: Mixture | None = None
     coreset: Rows | None = None
     converged: bool = True
+    notices: tuple[str, ...] = ()  # the local fit's warnings
 
 
 def aligned(sites: Sequence[Site]) -> list[Site]:

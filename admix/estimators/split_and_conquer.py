@@ -20,7 +20,7 @@ from admix.distributed.sites import (
     synthetic_rows,
     warn_if_unlike,
 )
-from admix.errors import InputError
+from admix.errors import AdmixWarning, InputError
 from admix.estimators.arguments import seed_from, whole_number
 from admix.estimators.fitted import Fitted, Record
 from admix.estimators.gaussian_mixture import GaussianMixture
@@ -119,16 +119,19 @@ class Recipe:
             if self.method == "coreset":
                 rows = coreset(source, k, self.sample_size, rng)
                 return replace(site, coreset=Rows(rows.x.cpu(), rows.weights().cpu()))
-            with warnings.catch_warnings(record=True) as notices:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
                 fit = self._estimator(n_components=k, random_state=rng).fit(source)
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
-        for notice in notices:
-            warnings.warn(f"{name}: {notice.message}", notice.category, stacklevel=3)
-        return replace(site, model=fit.model_.cpu(), converged=fit.converged_)
+        notices = tuple(str(notice.message) for notice in caught)
+        return replace(site, model=fit.model_.cpu(), converged=fit.converged_, notices=notices)
 
     def combine(self, sites: Sequence[Site], rng: np.random.Generator) -> GaussianMixture:
         sites = aligned(sites)
+        notices = [f"{site.name}: {notice}" for site in sites for notice in site.notices]
+        for notice in notices:
+            warnings.warn(notice, AdmixWarning, stacklevel=3)
         model, converged, details = self._aggregate(sites, rng)
         estimator = self._estimator()
         record = Record(
@@ -137,6 +140,7 @@ class Recipe:
             reason="converged" if converged and all(s.converged for s in sites) else "max_iter",
             n_samples=sum(site.size for site in sites),
             details={"method": self.method, "n_shards": len(sites), **details},
+            warnings=notices,
         )
         model = structured(model, **estimator._options())
         estimator._adopt(Fitted(model, Schema(model.n_features, sites[0].columns), record))
