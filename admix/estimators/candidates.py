@@ -63,9 +63,15 @@ class Search:
     """Fits candidates and keeps their outcomes. `template` has the largest k, to size the sample."""
 
     def __init__(
-        self, data: Input, template: Estimator, arguments: Mapping[str, Any], criterion: str
+        self,
+        data: Input,
+        template: Estimator,
+        arguments: Mapping[str, Any],
+        criterion: str,
+        tie_gap: float,
     ) -> None:
         self.schema, self.arguments, self.criterion = data.schema, arguments, criterion
+        self.tie_gap = tie_gap
         self.problem, self.projection = template._problem(data)
         self.outcomes: dict[Candidate, Outcome] = {}
         self._portfolios: dict[Any, Portfolio] = {}
@@ -84,6 +90,18 @@ class Search:
 
     def ranking(self) -> list[Candidate]:
         return sorted((c for c in self.outcomes if self.value(c) < torch.inf), key=self.value)
+
+    def winner(self) -> Candidate:
+        """The candidate with the lowest ICL among those tied for the lowest criterion."""
+        return min(self._tied(), key=lambda candidate: self.outcomes[candidate].figures["icl"])
+
+    def _tied(self) -> list[Candidate]:
+        ranking = self.ranking()
+        return [
+            c
+            for c in ranking
+            if c == ranking[0] or self.value(c) - self.value(ranking[0]) < self.tie_gap
+        ]
 
     def skip(self, candidate: Candidate, reason: str) -> None:
         self.outcomes[candidate] = Outcome(f"skipped: {reason}")
@@ -111,8 +129,8 @@ class Search:
         except FitError:
             outcome = Outcome("set aside: no finite fit")
         self.outcomes[candidate] = outcome
-        # Only the leader's model is needed at the end, and the others can be large.
-        for behind in self.ranking()[1:]:
+        # Only a leader's model is needed at the end, and the others can be large.
+        for behind in self.ranking()[len(self._tied()) :]:
             self.outcomes[behind].estimator = None
         return None
 

@@ -30,6 +30,10 @@ class Schema:
     levels: dict[str, list[str]] = field(default_factory=dict)  # of categorical columns
     image_shape: list[int] | None = None
 
+    @property
+    def names(self) -> list[str]:
+        return self.columns or [f"x{number + 1}" for number in range(self.n_features)]
+
 
 @dataclass(frozen=True)
 class Input:

@@ -18,11 +18,12 @@ from admix.models.registry import family_class
 if TYPE_CHECKING:
     import pandas as pd
 
-CRITERIA = ("bic", "aic", "icl", "mpkl")
+CRITERIA = ("auto", "bic", "aic", "icl", "mpkl")
 
 _ALWAYS_TRIED, _TRIED_PAST_BEST, _MOST_TRIED = 9, 3, 30
 _FEW_CANDIDATES = len(STRUCTURES)
 _CONTENDERS = 4
+# The usual gap in BIC for very strong evidence.
 _FAR_BEHIND = 10.0
 # With one component, or one column, these stand for all the others.
 _SINGLE_COMPONENT, _SINGLE_COLUMN = ("EII", "EEI", "EEE"), ("EII", "VII")
@@ -35,9 +36,10 @@ class Selection:
     best: Estimator
     table: "pd.DataFrame"
     criterion: str
+    reason: str
 
     def __repr__(self) -> str:
-        return f"Selection by {self.criterion.upper()}, of {len(self.table)} candidates:\n{self.table.head()}"
+        return f"{self.reason}\n{self.table.head()}"
 
 
 def select(
@@ -46,13 +48,15 @@ def select(
     *,
     covariance_type: str | Sequence[str] | None = None,
     family: Any = "gaussian",
-    criterion: str = "bic",
+    criterion: str = "auto",
     sample_weight: Any = None,
     known_labels: Any = None,
     progress: Callable[[str], object] | None = None,
     **arguments: Any,
 ) -> Selection:
     """Fit candidates and keep the one with the lowest "bic", "aic", "icl" or "mpkl".
+
+    "auto" is BIC, except that ICL chooses among those within 10 of the lowest BIC.
 
     `n_components`, `covariance_type` and `family` each take one value or several. By default the
     search goes from 1 to 9 components, and on while the best is near the end, over all 14 Gaussian
@@ -64,11 +68,12 @@ def select(
         raise InputError(f"Unknown criterion {criterion!r}. Use one of {', '.join(CRITERIA)}.")
     for name in {"init", "checkpoint", "resume", "warm_start"} & set(arguments):
         raise InputError(f"{name} belongs to a single fit. Leave it out of a search.")
+    tie_gap, criterion = (_FAR_BEHIND, "bic") if criterion == "auto" else (0.0, criterion)
     counts = _counts(n_components)
     families = list(family) if isinstance(family, list | tuple) else [family]
     template = build(Candidate(families[0], None, max(counts or [_ALWAYS_TRIED])), arguments)
     data = template._read(X, sample_weight, known_labels)
-    search = Search(data, template, arguments, criterion)
+    search = Search(data, template, arguments, criterion, tie_gap)
     fewest = (
         1
         if data.source.known is None or not data.source.n_rows
@@ -99,17 +104,23 @@ def select(
     ]:
         fit(rough[0], thorough=True)
 
-    ranking = search.ranking()
-    if not ranking:
+    if not search.ranking():
         reasons = sorted({outcome.status for outcome in search.outcomes.values()})
         raise InputError(
             f"No candidate suits this data ({'; '.join(reasons)}). Try fewer components or a "
             "simpler covariance_type."
         )
-    if search.outcomes[ranking[0]].estimator is None:
-        fit(ranking[0], thorough=True)
-    best = search.outcomes[ranking[0]].estimator
-    assert best is not None
+    while (
+        outcome := search.outcomes[search.winner()]
+    ).estimator is None or not outcome.is_thorough:
+        fit(search.winner(), thorough=True)
+    best, ranking = outcome.estimator, [search.winner(), *search.ranking()]
+    reason = f"It has the lowest {criterion.upper()} of the {len(ranking) - 1} candidates fitted."
+    if gap := search.value(ranking[0]) - search.value(ranking[1]):
+        reason = (
+            f"Its BIC is within {gap:.1f} of the lowest of the {len(ranking) - 1} candidates fitted, "
+            "too close to call, and ICL finds its clusters the clearest of those."
+        )
     best._warn()
     if counts is None and ranking[0].n_components == _MOST_TRIED:
         message = (
@@ -121,7 +132,7 @@ def select(
         for c in dict.fromkeys([*ranking, *search.outcomes])
     ]
     table = pd.DataFrame(rows, columns=[*Candidate._fields, *FIGURES, "status"])
-    return Selection(best, table.astype({"n_parameters": "Int64"}), criterion)
+    return Selection(best, table.astype({"n_parameters": "Int64"}), criterion, reason)
 
 
 def _explore(

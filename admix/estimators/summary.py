@@ -41,9 +41,7 @@ def summarize(
         "files": [],
         "n_rows": sum(source.peers.gather(source.n_rows)),
         "total_weight": criteria.total_weight,
-        "columns": source.columns
-        or fitted.schema.columns
-        or [f"x{i + 1}" for i in range(source.n_features)],
+        "columns": fitted.schema.columns or source.columns or fitted.schema.names,
         "family": model.components.label,
         "covariance_type": model.components.options().get("covariance_type"),
         "n_components": model.n_components,
@@ -84,7 +82,14 @@ def selection_summary(selection: "Selection") -> dict[str, Any]:
     fitted, criterion = [row for row in rows if row["status"] == "fitted"], selection.criterion
     runners_up = [{**row, "gap": row[criterion] - fitted[0][criterion]} for row in fitted[1:]]
     return dict(
-        _plain({"criterion": criterion, "table": rows, "runners_up": runners_up[:_RUNNERS_UP]})
+        _plain(
+            {
+                "criterion": criterion,
+                "reason": selection.reason,
+                "table": rows,
+                "runners_up": runners_up[:_RUNNERS_UP],
+            }
+        )
     )
 
 

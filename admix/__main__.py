@@ -1,0 +1,3 @@
+from admix.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,64 @@
+"""The `admix` command. Nothing here imports torch until a command runs."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from admix import __version__
+from admix.cli.messages import say
+from admix.errors import FitError, InputError
+
+_COMMANDS = {
+    "fit": "fit a mixture to files, and write the clusters and a report",
+    "select": "compare numbers of components and covariance structures",
+    "predict": "assign new rows to a saved model's clusters",
+    "sample": "draw random rows from a saved model",
+    "report": "write the HTML report of a saved model on some data",
+    "aggregate": "combine models that sites fitted on their own rows",
+}
+_USER_ERROR, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser().parse_args(words, argparse.Namespace(argv=words))
+    try:
+        return import_module(f"admix.cli.{args.command}").run(args) or 0
+    except BrokenPipeError:
+        # The reader has gone; Python would complain again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except (InputError, FitError) as error:
+        say(f"error: {error}")
+    except OSError as error:
+        say(f"error: {error}. Check the path, its permissions and the free disk space.")
+    except MemoryError:
+        say("error: out of memory. Use fewer components, --covariance-type diag or --pca.")
+    except KeyboardInterrupt:
+        say("interrupted")
+        return _INTERRUPTED
+    return _USER_ERROR
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(_USER_ERROR, f"admix: error: {message}. See `{self.prog} --help`.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="admix", description="Find clusters with finite mixture models.")
+    parser.add_argument("--version", action="version", version=f"admix {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        # Abbreviations that work today would break when a flag is added.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        import_module(f"admix.cli.{name}").add_arguments(command)
+    return parser

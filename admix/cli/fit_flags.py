@@ -1,0 +1,215 @@
+"""The flags of `admix fit` and `admix select`, and the estimator arguments that they stand for."""
+
+import argparse
+from typing import Any
+
+from admix.cli import flags, plugins
+from admix.errors import InputError
+
+_SOLVERS = ["auto", "em", "minibatch", "adam", "lbfgs", "sia", "sia-hd"]
+_STARTS = ["auto", "kmeans", "k-means++", "random", "random_from_data", "random_labels"]
+_PASSED_ON = ["solver", "temperature", "regularizer", "batch_size", "learning_rate", "tol", "stopping", "max_iter", "n_init", "init_params", "burn_in", "reg_covar", "freeze", "noise", "pca", "backend", "device"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s DATA... [-k K] [--label COLUMN] [--out DIR] [options]"
+    parser.add_argument(
+        "data",
+        nargs="+",
+        metavar="DATA",
+        help="CSV, TSV, text, gzip, xlsx, Parquet or .npy files; - for standard input; a folder of "
+        "images; or torchvision:NAME:ROOT",
+    )
+    listed: dict[str, Any] = {"type": flags.names, "action": "extend"}
+    settings: dict[str, Any] = {"type": flags.setting, "action": "append", "metavar": "NAME=VALUE"}
+
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "-k",
+        "--n-components",
+        dest="k",
+        type=flags.counts,
+        metavar="K",
+        help="the number of clusters, or a range such as 2-6 (default: choose)",
+    )
+    add(
+        "--family",
+        **listed,
+        help="gaussian (default), t, skew-normal, skew-t, factor, poisson, exponential, gamma, bernoulli, binomial, categorical, multinomial, rayleigh or log-normal; several are compared",
+    )
+    add("--family-param", **settings, help="an option of the family, such as q=2")
+    add(
+        "--group",
+        action="append",
+        metavar="FAMILY:COLUMNS",
+        help="give some columns a family of their own; the rest get --family",
+    )
+    add("--model", metavar="FILE.py", help="use the family that this file defines")
+    add(
+        "--covariance-type",
+        "--covariance",
+        **listed,
+        metavar="TYPE",
+        help="full, tied, diag, spherical, mclust's EII to VVV, or auto to compare all (default: full with one -k, otherwise auto)",
+    )
+    add(
+        "--criterion",
+        choices=["auto", "bic", "aic", "icl", "mpkl"],
+        default="auto",
+        help="how candidates are compared (default: BIC, with near-ties settled by ICL)",
+    )
+    add("--reg-covar", type=float, metavar="X", help="add this to every variance")
+    add("--noise", action="store_true", help="add a uniform component; its rows get cluster -1")
+    add("--freeze", **listed, metavar="GROUPS", help="parameters to leave as they start")
+    add("--pca", type=flags.positive, metavar="N", help="fit on N principal components")
+
+    columns = parser.add_argument_group("columns (lists are comma-separated)")
+    add = columns.add_argument
+    add("--label", metavar="COLUMN", help="known classes to compare with; never used in the fit")
+    add("--columns", **listed, help="use only these")
+    add("--drop", **listed, default=[], metavar="COLUMNS", help="leave these out")
+    flags.add_ids(columns)
+    add("--weights", metavar="COLUMN", help="row weights")
+    add("--known", metavar="COLUMN", help="classes known for some rows, which the fit respects")
+    add("--categorical", **listed, default=[], metavar="COLUMNS", help="fit these as categories")
+
+    add = parser.add_argument_group("fitting").add_argument
+    add("--solver", choices=_SOLVERS, help="default: EM where the loss allows it, otherwise Adam")
+    add("--solver-param", **settings, help="an option of the solver, such as optimizer=rmsprop")
+    add(
+        "--loss",
+        action="append",
+        metavar="NAME[:FACTOR]",
+        help="nll, rot, chen-tan, klf, klb, det, det-literal or FILE.py; repeat to add terms",
+    )
+    add(
+        "--temperature",
+        type=flags.temperatures,
+        metavar="T",
+        help="0 is hard, 1 the likelihood; START:END:STEPS anneals",
+    )
+    add(
+        "--regularizer", choices=["entropy", "quadratic"], help="quadratic gives sparse memberships"
+    )
+    add("--batch-size", type=flags.positive, metavar="N", help="rows per mini-batch")
+    add("--learning-rate", "--lr", type=float, metavar="X", help="in standardised units")
+    add(
+        "--tol", type=float, metavar="X", help="stop at this change per row; turns acceleration off"
+    )
+    add("--stopping", choices=["auto", "tolerance", "aitken"], help="the stopping rule")
+    add("--max-iter", type=int, metavar="N", help="the most iterations, or epochs with batches")
+    add("--init-params", "--init", choices=_STARTS, help="how to start (default: a portfolio)")
+    add("--n-init", type=flags.positive, metavar="N", help="the number of starts")
+    add("--burn-in", type=flags.positive, metavar="N", help="compare the starts after N iterations")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+
+    add = parser.add_argument_group("machines").add_argument
+    add(
+        "--backend",
+        choices=["auto", "native", "tensor"],
+        help="the fused CPU kernel, or tensor ops",
+    )
+    add("--device", help="such as cuda (default: cpu)")
+    add("--workers", type=flags.positive, default=1, metavar="N", help="processes on this machine")
+    add(
+        "--split-and-conquer",
+        choices=["gmr", "median", "kla", "coreset"],
+        help="fit each rank's rows alone, then combine the fits",
+    )
+    add("--polish", type=int, default=0, metavar="N", help="EM rounds on all rows after that")
+
+    add = flags.add_run_folder(parser).add_argument
+    add("--resume", action="store_true", help="continue from the run's checkpoint")
+    add("--checkpoint-interval", type=float, default=30.0, metavar="SECONDS", help="default: 30")
+
+    flags.add_reading(parser).add_argument(
+        "--image-size", type=flags.positive, metavar="N", help="crop and scale images to N x N"
+    )
+
+
+def is_search(args: argparse.Namespace) -> bool:
+    """Whether the flags leave something to choose."""
+    structures = args.covariance_type or []
+    several = any(len(given or []) > 1 for given in (args.k, args.family, structures))
+    return args.command == "select" or args.k is None or several or "auto" in structures
+
+
+def groups(args: argparse.Namespace) -> list[tuple[str, list[str]]]:
+    """The families that --group and --categorical give to named columns."""
+    found = [("categorical", args.categorical)] if args.categorical else []
+    for given in args.group or []:
+        family, _, columns = given.partition(":")
+        if not flags.names(columns):
+            raise InputError(
+                f"--group {given!r} names no columns. Write it like poisson:visits,calls."
+            )
+        found.append((family, flags.names(columns)))
+    return found
+
+
+def categorical_columns(args: argparse.Namespace) -> list[str]:
+    if args.family == ["categorical"] and not args.group:
+        return ["*"]
+    return [name for family, columns in groups(args) if family == "categorical" for name in columns]
+
+
+def estimator_arguments(args: argparse.Namespace, columns: list[str]) -> dict[str, Any]:
+    """Arguments in `admix.select`'s form: family and covariance_type are lists."""
+    arguments = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
+    if len(args.temperature or []) == 1:
+        arguments["temperature"] = args.temperature[0]
+    if args.solver_param:
+        arguments["solver_params"] = dict(args.solver_param)
+    if args.loss:
+        arguments["loss"] = plugins.build_loss(args.loss)
+    if args.model and args.family:
+        raise InputError("--model and --family both name the family. Give one of them.")
+    families: list[Any] = (
+        [plugins.family_in(args.model)] if args.model else args.family or ["gaussian"]
+    )
+    options = dict(args.family_param or [])
+    structures = [name for name in args.covariance_type or [] if name != "auto"]
+    if groups(args):
+        if len(families) > 1 or len(structures) > 1 or args.model:
+            raise InputError(
+                "With --group or --categorical, give one built-in --family for the rest."
+            )
+        if structures:
+            options["covariance_type"] = structures.pop()
+        if "reg_covar" in arguments:
+            options["reg_covar"] = arguments.pop("reg_covar")
+        families, options = ["product"], {"groups": _product(args, columns, families[0], options)}
+    return {
+        **arguments,
+        "family": families,
+        "family_params": options,
+        "covariance_type": structures or None,
+        "random_state": args.seed,
+    }
+
+
+def _product(
+    args: argparse.Namespace, columns: list[str], rest_family: str, options: dict[str, Any]
+) -> list[dict[str, Any]]:
+    loose = {" ".join(name.lower().split()): name for name in columns}
+    named = [
+        (
+            family,
+            [
+                name if name in columns else loose.get(" ".join(name.lower().split()), name)
+                for name in given
+            ],
+        )
+        for family, given in groups(args)
+    ]
+    found: list[dict[str, Any]] = [{"family": family, "columns": given} for family, given in named]
+    rest = [name for name in columns if not any(name in given for _, given in named)]
+    if rest:
+        found.append(
+            {
+                "family": "gaussian" if rest_family == "product" else rest_family,
+                "columns": rest,
+                "params": options,
+            }
+        )
+    return found

@@ -1,0 +1,127 @@
+"""What commands write, and the guard against overwriting."""
+
+import argparse
+import itertools
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from admix._files import atomic_path
+from admix.errors import InputError
+
+if TYPE_CHECKING:
+    from admix.cli.reading import Data
+    from admix.estimators.base import Estimator
+
+_CELLS_PER_BATCH = 2**19
+
+
+class RunFolder:
+    """The files of one run."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.model = path / "model.safetensors"
+        self.checkpoint = path / "checkpoint.safetensors"
+        self.assignments = path / "assignments.csv"
+        self.summary = path / "summary.json"
+        self.selection = path / "selection.csv"
+        self.picture = path / "clusters.png"
+        self.report = path / "report.html"
+
+    @classmethod
+    def claim(
+        cls,
+        out: str | None,
+        inputs: Sequence[str],
+        *,
+        overwrite: bool = False,
+        resume: bool = False,
+    ) -> "RunFolder":
+        """The folder to write to, which is not made yet. Refuses to replace an earlier run."""
+        if out is None:
+            stem = Path(inputs[0].replace(":", "-")).name.partition(".")[0].strip("-") or "run"
+            numbered = (
+                cls(Path("runs") / (f"{stem}-{i}" if i > 1 else stem)) for i in itertools.count(1)
+            )
+            used = list(itertools.takewhile(lambda folder: folder.files(), numbered))
+            if resume and used and used[-1].checkpoint.exists():
+                return used[-1]
+            return cls(Path("runs") / (f"{stem}-{len(used) + 1}" if used else stem))
+        folder = cls(Path(out))
+        if blocker := next((p for p in [folder.path, *folder.path.parents] if p.is_file()), None):
+            raise InputError(f"--out needs a folder, but {blocker} is a file. Give another path.")
+        if folder.files() and not (overwrite or (resume and folder.checkpoint.exists())):
+            remedy = "--resume to continue it, " if folder.checkpoint.exists() else ""
+            raise InputError(
+                f"{out} holds an earlier run ({folder.files()[0].name}). Give another --out, "
+                f"{remedy}or --overwrite to replace it."
+            )
+        return folder
+
+    def files(self) -> list[Path]:
+        return [file for name, file in vars(self).items() if name != "path" and file.exists()]
+
+    def events(self) -> list[Path]:
+        return list(self.path.glob("events.out.tfevents.*"))
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        with atomic_path(self.summary) as draft:
+            draft.write_text(json.dumps(summary, indent=1) + "\n")
+
+
+def check_out_file(out: str | Path | None, overwrite: bool) -> None:
+    if out is not None and Path(out).is_dir():
+        raise InputError(f"--out needs a file name, but {out} is a folder. Add one.")
+    if out is not None and Path(out).exists() and not overwrite:
+        raise InputError(f"{out} exists. Give another --out, or --overwrite to replace it.")
+
+
+def write_table(args: argparse.Namespace, batches: Iterable[dict[str, Any]]) -> None:
+    from admix.data.tables import write_csv
+
+    write_csv(sys.stdout if args.out in (None, "-") else args.out, batches)
+
+
+def assignments(
+    estimator: "Estimator", data: "Data", *, log_density: bool = False, impute: bool = False
+) -> Iterator[dict[str, Any]]:
+    """Batches of output columns for this process's rows, in order."""
+    if impute and estimator._fitted.projection is not None:
+        raise InputError("A model fitted with --pca cannot impute. Fit without it.")
+    scorer, k = estimator._scorer(data.input), estimator.model_.n_components
+    names = [*(f"probability_{i}" for i in range(k)), "probability_noise"]
+    start = 0
+    for rows, missing in scorer.chunks(
+        max(_CELLS_PER_BATCH // max(k, scorer.source.n_features), 1)
+    ):
+        columns = {"cluster": scorer.labels(rows.x, missing)}
+        columns.update(zip(names, scorer.memberships(rows.x, missing).T, strict=False))
+        if log_density:
+            columns["log_density"] = scorer.log_density(rows.x, missing)
+        copied: dict[str, Any] = data.table.ids(start, start + len(rows.x))
+        if impute:
+            filled = scorer.imputed(rows.x, missing).cpu().numpy()
+            copied.update(named_columns(filled, data.table.columns, data.table.levels))
+        yield beside(copied, {name: values.cpu().numpy() for name, values in columns.items()})
+        start += len(rows.x)
+
+
+def named_columns(x: Any, names: Sequence[str], levels: dict[str, list[str]]) -> dict[str, Any]:
+    """Rows as columns, with categories spelled out again."""
+    return {
+        name: [levels[name][round(code)] for code in values] if name in levels else values
+        for name, values in zip(names, x.T, strict=True)
+    }
+
+
+def beside(theirs: dict[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
+    """The user's columns, then admix's. One of theirs that has the same name gets a suffix."""
+    merged = {}
+    for name, values in theirs.items():
+        while name in ours or name in merged:
+            name += "_input"
+        merged[name] = values
+    return {**merged, **ours}

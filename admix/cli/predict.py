@@ -1,0 +1,40 @@
+"""admix predict: a cluster and its probabilities for each row."""
+
+import argparse
+
+from admix.cli import flags, outputs
+from admix.cli.messages import shown_warnings
+from admix.cli.plugins import open_model
+from admix.cli.reading import read_data
+from admix.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_saved_model(parser)
+    parser.add_argument("data", nargs="+", metavar="DATA", help="files with the model's columns")
+    flags.add_out_file(parser)
+    flags.add_ids(parser)
+    parser.add_argument("--log-density", action="store_true", help="add each row's log density")
+    parser.add_argument("--impute", action="store_true", help="add the columns, with gaps filled")
+    parser.add_argument(
+        "--drop",
+        type=flags.names,
+        action="extend",
+        default=[],
+        metavar="COLUMNS",
+        help="leave these out, if the model has no column names",
+    )
+    flags.add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    outputs.check_out_file(args.out, args.overwrite)
+    with shown_warnings():
+        estimator = open_model(args.saved, args.model)
+        data = read_data(args, expected=estimator._fitted.schema)
+        if data.table.n_rows == 0:
+            raise InputError("The data has 0 rows. Check that the input holds more than a header.")
+        batches = outputs.assignments(
+            estimator, data, log_density=args.log_density, impute=args.impute
+        )
+        outputs.write_table(args, batches)
