@@ -1,0 +1,143 @@
+"""The report and the notebook's view of an estimator. The templates escape all that they are given."""
+
+import base64
+import os
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+
+from admix import __version__
+from admix._files import atomic_path
+from admix.reporting import narrative, wording
+from admix.reporting.narrative import Summary
+from admix.reporting.traits import highlights, most_telling, traits
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+    from matplotlib.figure import Figure
+
+    from admix.estimators.predictor import Predictor
+
+_TRAITS_SHOWN, _MOST_CELLS = 15, 20_000
+_NOTEBOOK_CLUSTERS, _NOTEBOOK_COLUMNS = 12, 8
+
+
+class _Image(NamedTuple):
+    address: str
+    width: int  # in CSS pixels
+
+
+def write_report(
+    path: str | os.PathLike[str], estimator: "Predictor", summary: Summary, X: Any
+) -> None:
+    """Write one page that needs no other file. `X`, a sample of the rows, is for the pictures."""
+    is_images = estimator._fitted.schema.image_shape is not None
+    found = [] if is_images else traits(summary)
+    k = len(summary["clusters"])
+    ranked = most_telling(found, summary, max(_MOST_CELLS // k, _TRAITS_SHOWN))
+    is_short = len(found) <= _TRAITS_SHOWN + 5
+    page = _templates().get_template("report.html")
+    text = page.render(
+        summary=summary,
+        version=__version__,
+        projection=estimator._fitted.projection,
+        pictures=_pictures(estimator, summary, X),
+        highlights=[highlights(found, position, 4) for position in range(k)],
+        n_traits=len(found),
+        traits=found if is_short else ranked[:_TRAITS_SHOWN],
+        more_traits=[] if is_short else ranked[_TRAITS_SHOWN:],
+    )
+    with atomic_path(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+@torch.no_grad()
+def estimator_html(estimator: "Predictor") -> str:
+    """A fragment for notebooks: how the fit went, and each component's weight and centre."""
+    fitted = estimator._fitted
+    model, record, family = fitted.model, fitted.record, fitted.model.components
+    k, weights = model.n_components, model.weights.tolist()
+    names = fitted.schema.columns or [f"x{i + 1}" for i in range(fitted.schema.n_features)]
+    columns = [i for i, name in enumerate(names) if name not in fitted.schema.levels]
+    centers = np.empty((k, 0))
+    if (moments := family.moments()) is None or fitted.schema.image_shape is not None:
+        columns = []
+    else:
+        means = moments[0] if fitted.projection is None else fitted.projection.invert(moments[0])
+        columns = columns[:_NOTEBOOK_COLUMNS]
+        centers = means.detach().cpu().double().numpy()[:, columns]
+    shown = sorted(sorted(range(k), key=lambda i: -weights[i])[:_NOTEBOOK_CLUSTERS])
+    described = {**family.options(), "family": family.label, "n_components": k}
+    page = _templates().get_template("estimator.html")
+    return page.render(
+        name=type(estimator).__name__,
+        model=narrative.model_name(described),
+        fitted=fitted,
+        record=record,
+        names=[names[i] for i in columns],
+        spreads=centers.std(0).tolist(),
+        rows=[(i, weights[i], centers[i].tolist()) for i in shown]
+        + [(wording.NOISE, weights[-1], [None] * len(columns))] * model.has_noise,
+        n_hidden=k - len(shown),
+    )
+
+
+def _pictures(estimator: "Predictor", summary: Summary, X: Any) -> dict[str, _Image]:
+    from admix.reporting.plots import curves, images, rows
+
+    fitted = estimator._fitted
+    pictures = {"clusters": _embedded(rows.clusters(estimator, X))}
+    if fitted.schema.image_shape is None:
+        if fitted.schema.n_features > 2:
+            pictures["pairs"] = _embedded(rows.pairs(estimator, X))
+    elif fitted.model.components.moments() is not None:
+        pictures["means"] = _embedded(images.mean_images(estimator))
+    if summary["n_doubtful"]:
+        pictures["uncertainty"] = _embedded(rows.uncertainty(estimator, X))
+    if (selection := summary["selection"]) and selection["runners_up"]:
+        figure = curves.candidates(selection["table"], selection["criterion"])
+        pictures["selection"] = _embedded(figure)
+    if len(fitted.record.history) > 2:
+        pictures["convergence"] = _embedded(curves.convergence(estimator))
+    return pictures
+
+
+def _embedded(figure: "Figure") -> _Image:
+    from admix.reporting.plots.canvas import rendered
+
+    encoded = base64.b64encode(rendered(figure, "svg", dpi=160)).decode()
+    return _Image(f"data:image/svg+xml;base64,{encoded}", round(104 * figure.get_figwidth()))
+
+
+def _tint(effect: float) -> str:
+    """Orange above the overall mean and blue below, at full strength from two deviations."""
+    channels = "232,130,30" if effect > 0 else "42,114,181"
+    return f"rgba({channels},{0.5 * min(abs(effect) / 2, 1):.2f})"
+
+
+@cache
+def _templates() -> "Environment":
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    environment = Environment(
+        loader=PackageLoader("admix.reporting"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals["narrative"] = narrative
+    environment.filters.update(
+        cluster_color=wording.cluster_color,
+        cluster_name=wording.cluster_name,
+        counted=wording.counted,
+        number=wording.number,
+        percent=wording.percent,
+        printable=wording.printable,
+        score=wording.score,
+        thousands="{:,}".format,
+        tint=_tint,
+    )
+    return environment

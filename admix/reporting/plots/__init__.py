@@ -1,0 +1,1 @@
+"""The pictures behind `admix.plot`. Importing any module here loads matplotlib."""

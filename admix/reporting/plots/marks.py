@@ -1,0 +1,187 @@
+"""What goes on the axes: points, outlines and histograms."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.ticker import MaxNLocator
+
+from admix.models.gaussian import Gaussian
+from admix.models.student_t import StudentT
+from admix.reporting.plots.canvas import INK, LITERAL
+from admix.reporting.plots.marginals import ellipse, enclosing_levels
+from admix.reporting.plots.scene import Scene
+from admix.reporting.plots.views import Axis, View
+from admix.reporting.wording import NOISE, cluster_color, printable
+
+MASSES = (0.5, 0.95)
+_MOST_BARS, _MOST_LEVELS_NAMED = 60, 20
+_MANY_CLUSTERS = 12
+
+
+def limits(scene: Scene, view: View) -> np.ndarray:
+    """Each axis's `(low, high)`. It holds every cluster, but not strays that would dwarf them."""
+    groups = [view.points[scene.labels == cluster] for cluster in np.unique(scene.labels)]
+    low = np.min([np.quantile(group, 0.05, axis=0) for group in groups], axis=0)
+    high = np.max([np.quantile(group, 0.95, axis=0) for group in groups], axis=0)
+    reach = np.where(high > low, high - low, np.inf)
+    near = (view.points >= low - reach) & (view.points <= high + reach)
+    shown = np.where(near, view.points, np.nan)
+    return np.column_stack([np.fmin.reduce(shown), np.fmax.reduce(shown)])
+
+
+def padded(bounds: np.ndarray, axis: Axis) -> tuple[float, float]:
+    low, high = bounds
+    margin = max(0.07 * (high - low), 0.6 * axis.is_discrete) or max(0.5, 1e-6 * abs(low))
+    return low - margin, high + margin
+
+
+def grid(bounds: np.ndarray, axis: Axis, size: int) -> np.ndarray:
+    """Evenly spaced places to evaluate a density at: whole numbers on a discrete axis."""
+    if not axis.is_discrete:
+        return np.linspace(*padded(bounds, axis), size)
+    low, high = bounds.round()
+    return np.arange(low, high + 1, max((high - low) // size, 1))
+
+
+def on_grid(view: View, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+    """The components' densities, `(len(ys), len(xs), k)`."""
+    assert view.density is not None
+    places = np.stack(np.meshgrid(xs, ys), axis=-1)
+    return view.density(places.reshape(-1, 2)).reshape(len(ys), len(xs), -1)
+
+
+def frame(ax: Axes, scene: Scene, view: View) -> list[str]:
+    """Set the limits and name the axes. Like the others here, it returns notes for the reader."""
+    bounds = limits(scene, view)
+    for side, axis, ends in zip("xy", view.axes, bounds, strict=False):
+        ax.set(**{f"{side}lim": padded(ends, axis)})
+        ruler = ax.xaxis if side == "x" else ax.yaxis
+        ruler.set_label_text(axis.name, **LITERAL)
+        if 0 < len(axis.levels) <= _MOST_LEVELS_NAMED:
+            names = [printable(level, 14) for level in axis.levels]
+            slant = 45 if side == "x" and len("".join(names)) > 24 else 0
+            ruler.set_ticks(range(len(names)), names, rotation=slant, **LITERAL)
+        elif axis.is_discrete:
+            ruler.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    n, notes = len(view.points), []
+    if n < scene.n_given:
+        notes.append(f"{n:,} of {scene.n_given:,} rows")
+    if outside := int(((view.points < bounds[:, 0]) | (view.points > bounds[:, 1])).any(1).sum()):
+        notes.append(f"{outside:,} out of view")
+    return notes
+
+
+def dot_area(n: int) -> float:
+    return float(np.clip(300 / np.sqrt(n), 4, 24))
+
+
+def points(
+    ax: Axes, scene: Scene, view: View, area: float | np.ndarray, color: str | None = None
+) -> list[str]:
+    places, notes = _jittered(view)
+    palette = to_rgba_array([color or cluster_color(cluster) for cluster in scene.clusters], 0.75)
+    colors, areas = palette[scene.labels], np.broadcast_to(area, len(places))
+    # In random order, so that no cluster hides another.
+    order = np.random.default_rng(0).permutation(len(places))
+    is_noise = scene.labels == NOISE
+    kinds = (
+        (is_noise, {"marker": "x", "linewidths": 0.7}, "c"),
+        (~is_noise & ~view.is_imputed, {"linewidths": 0}, "c"),
+        (~is_noise & view.is_imputed, {"facecolors": "none", "linewidths": 0.8}, "edgecolors"),
+    )
+    for is_kind, style, colored in kinds:
+        if len(rows := order[is_kind[order]]):
+            options: dict = {**style, colored: colors[rows], "rasterized": len(places) > 500}
+            ax.scatter(*places[rows].T, s=areas[rows], **options)
+    return notes + ["hollow: values imputed"] * bool((view.is_imputed & ~is_noise).any())
+
+
+def outlines(ax: Axes, scene: Scene, view: View, masses: tuple[float, ...] = MASSES) -> list[str]:
+    """Each component's density contours that hold these shares of it."""
+    if view.density is None or any(axis.is_discrete for axis in view.axes):
+        return []
+    k = scene.model.n_components
+    masses = masses[:1] if k > _MANY_CLUSTERS else masses
+    for component in range(k):
+        color = cluster_color(component)
+        if isinstance(view.family, Gaussian | StudentT):
+            for mass, width in zip(masses, (1.5, 0.9), strict=False):
+                ax.plot(*ellipse(view.family, component, mass).T, color=color, linewidth=width)
+        elif len(members := view.points[scene.labels == component]) > 1:
+            _contours(ax, view, component, members, masses)
+    return [f"outlines hold {' and '.join(f'{mass:.0%}' for mass in masses)} of each component"]
+
+
+def numbers(ax: Axes, scene: Scene, view: View) -> None:
+    """Each cluster's number, in its middle: colours alone do not serve every reader."""
+    size = 7 if scene.model.n_components > _MANY_CLUSTERS else 9
+    for cluster in np.unique(scene.labels[scene.labels != NOISE]).tolist():
+        x, y = np.median(view.points[scene.labels == cluster], axis=0)
+        disc = {"boxstyle": "circle,pad=0.2", "fc": "#ffffffd9", "ec": cluster_color(cluster)}
+        ax.text(x, y, str(cluster), ha="center", va="center", size=size, color=INK, bbox=disc)
+
+
+def histogram(ax: Axes, scene: Scene, view: View) -> list[str]:
+    """The observed values stacked by cluster, under the model's density."""
+    bounds, axis = limits(scene, view)[0], view.axes[0]
+    values, labels = view.points[~view.is_imputed, 0], scene.labels[~view.is_imputed]
+    edges = _bin_edges(values, bounds, axis)
+    below = np.zeros(len(edges) - 1)
+    for cluster in scene.clusters:
+        counts = np.histogram(values[labels == cluster], edges)[0]
+        top = below + counts / (max(len(values), 1) * np.diff(edges))
+        color = cluster_color(cluster)
+        ax.stairs(top, edges, baseline=below, fill=True, color=color, alpha=0.45, linewidth=0)
+        below = top
+    if view.density is None:
+        return []
+    places = grid(bounds, axis, 400)
+    weights = scene.model.weights[: scene.model.n_components].numpy()
+    curves = view.density(places[:, None]) * weights
+    dots = "o" if axis.is_discrete and len(places) <= _MOST_BARS else ""
+    style: dict = {"marker": dots, "markersize": 3, "linestyle": "" if axis.levels else "-"}
+    for component, curve in enumerate(curves.T):
+        ax.plot(places, curve, color=cluster_color(component), linewidth=1.3, **style)
+    ax.plot(places, curves.sum(1), color=INK, linewidth=1, **style)
+    # A collapsed component's spike must not flatten everything else.
+    ax.set_ylim(0, 1.08 * max(below.max(), min(curves.sum(1).max(), 2 * below.max())) or 1)
+    return ["bars: rows; black: the mixture"]
+
+
+def _bin_edges(values: np.ndarray, bounds: np.ndarray, axis: Axis) -> np.ndarray:
+    low, high = bounds
+    if low == high:
+        return np.array(padded(bounds, axis))
+    count = _MOST_BARS if axis.is_discrete else np.clip(2 * np.sqrt(len(values)), 8, _MOST_BARS)
+    # Rounded values need bins a whole number of steps wide, or the bars alternate in height.
+    step = 1.0 if axis.is_discrete else np.diff(np.unique(values)).min(initial=high - low)
+    step = max(step, 1e-6 * (high - low))
+    width = step * np.ceil((high - low) / count / step)
+    return (
+        (round(low) if axis.is_discrete else low)
+        - step / 2
+        + width * np.arange((high - low + step / 2) // width + 2)
+    )
+
+
+def _contours(
+    ax: Axes, view: View, component: int, members: np.ndarray, masses: tuple[float, ...]
+) -> None:
+    low, high = np.quantile(members, [0.02, 0.98], axis=0)
+    if not (high > low).all():
+        return
+    xs, ys = np.linspace(low - 0.7 * (high - low), high + 0.7 * (high - low), 90).T
+    density = on_grid(view, xs, ys)[..., component]
+    levels = enclosing_levels(density, (xs[1] - xs[0]) * (ys[1] - ys[0]), masses)
+    for level, width in zip(levels, (1.5, 0.9), strict=False):
+        if density.min() < level < density.max():
+            ax.contour(xs, ys, density, [level], colors=cluster_color(component), linewidths=width)
+
+
+def _jittered(view: View) -> tuple[np.ndarray, list[str]]:
+    """Spread out rows that would hide one another."""
+    reach = np.array([0.3 * axis.is_discrete for axis in view.axes])
+    if not reach.any() and len(np.unique(view.points.round(9), axis=0)) < len(view.points) / 3:
+        reach = 0.02 * np.ptp(view.points, axis=0)
+    noise = np.random.default_rng(0).uniform(-1, 1, view.points.shape)
+    return view.points + reach * noise, ["jittered"] * bool(reach.any())

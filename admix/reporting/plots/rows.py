@@ -1,0 +1,162 @@
+"""Pictures of rows and the model around them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from admix.errors import InputError
+from admix.reporting.plots import canvas, marks
+from admix.reporting.plots.marginals import enclosing_levels, is_linear
+from admix.reporting.plots.scene import Scene
+from admix.reporting.plots.views import View, choose_view, column_view
+from admix.reporting.wording import NOISE, cluster_color, cluster_name, percent
+
+if TYPE_CHECKING:
+    from admix.estimators.predictor import Predictor
+
+_MOST_IN_LEGEND = 15
+_USUAL_PAIRS, _MOST_PAIRS = 4, 10
+_BANDS = (0.25, 0.5, 0.75, 0.9, 0.99)
+_BAND_COLORS = ("#e9f1f9", "#cadef0", "#9fc4e4", "#6ba3d3", "#3f83c0")
+
+
+def clusters(
+    estimator: "Predictor", X: Any, *, columns: Any = None, ax: Axes | None = None
+) -> Figure:
+    """The rows coloured by cluster, with outlines that hold 50% and 95% of each component.
+
+    `columns` names one or two, or gives their positions. By default, wider data is shown in the
+    plane that best separates the clusters. One column gives a histogram.
+    """
+    scene = Scene.of(estimator, X)
+    view = choose_view(scene, columns)
+    figure, ax = canvas.axes(ax)
+    if len(view.axes) == 1:
+        notes = _histogram(ax, scene, view)
+    else:
+        notes = marks.points(ax, scene, view, marks.dot_area(len(view.points)))
+        notes = marks.outlines(ax, scene, view) + notes
+        marks.numbers(ax, scene, view)
+    canvas.footnote(ax, notes + marks.frame(ax, scene, view))
+    if len(scene.clusters) <= _MOST_IN_LEGEND:
+        canvas.legend(ax, _keys(scene), "Cluster")
+    return figure
+
+
+def pairs(estimator: "Predictor", X: Any, *, columns: Any = None) -> Figure:
+    """Each column against each other: by default the four that best tell the clusters apart."""
+    scene = Scene.of(estimator, X)
+    if columns is None:
+        shown = scene.telling_columns(_USUAL_PAIRS)
+    else:
+        shown = scene.positions(columns, 1, _MOST_PAIRS)
+    count = len(shown)
+    figure = canvas.new_figure(max(2.2 * count, 5), max(1.9 * count, 4))
+    cells = figure.add_gridspec(count, count)
+    for row, column in zip(*np.tril_indices(count), strict=True):
+        ax = canvas.tidy(figure.add_subplot(cells[row, column]))
+        if row == column:
+            view = column_view(scene, [shown[row]])
+            marks.histogram(ax, scene, view)
+            ax.set_yticks([])
+            ax.spines["left"].set_visible(False)
+        else:
+            view = column_view(scene, [shown[column], shown[row]])
+            marks.points(ax, scene, view, marks.dot_area(len(view.points)) / 2.5)
+            marks.outlines(ax, scene, view)
+        marks.frame(ax, scene, view)
+        ax.label_outer()
+        for ruler in (ax.xaxis, ax.yaxis):
+            ruler.label.set_fontsize(9 if len(ruler.label.get_text()) < 24 else 7)
+    if len(scene.clusters) <= _MOST_IN_LEGEND:
+        figure.legend(handles=_keys(scene), title="Cluster", loc="upper right", frameon=False)
+    return figure
+
+
+def density(
+    estimator: "Predictor", X: Any, *, columns: Any = None, ax: Axes | None = None
+) -> Figure:
+    """The mixture's marginal density in one or two `columns`, with the rows for comparison."""
+    scene = Scene.of(estimator, X)
+    if columns is None and not is_linear(scene.model.components):
+        columns = scene.telling_columns(2)
+    view = choose_view(scene, columns)
+    if view.density is None:
+        raise InputError(
+            f"The {scene.model.components.label} family has no density for some of its columns "
+            "alone. Use admix.plot.clusters."
+        )
+    figure, ax = canvas.axes(ax)
+    if len(view.axes) == 1:
+        notes = _histogram(ax, scene, view)
+    else:
+        notes = _shading(ax, scene, view)
+        notes += marks.points(ax, scene, view, marks.dot_area(len(view.points)) / 4, canvas.INK)
+    canvas.footnote(ax, notes + marks.frame(ax, scene, view))
+    return figure
+
+
+def uncertainty(
+    estimator: "Predictor", X: Any, *, columns: Any = None, ax: Axes | None = None
+) -> Figure:
+    """The rows in the view of `clusters`, each larger the less certain its cluster is."""
+    scene = Scene.of(estimator, X)
+    view = choose_view(scene, columns)
+    figure, ax = canvas.axes(ax)
+    doubt, area = 1 - scene.certainty, marks.dot_area(len(view.points))
+    if len(view.axes) == 1:
+        colors = [cluster_color(cluster) for cluster in scene.labels.tolist()]
+        ax.scatter(view.points[:, 0], doubt, s=area, c=colors, linewidths=0)
+        ax.set_ylabel("Probability of another cluster")
+        notes = []
+    else:
+
+        def size(chance: Any) -> Any:
+            return area * (0.2 + 14 * chance)
+
+        notes = marks.points(ax, scene, view, size(doubt))
+        keys = [_dot(f"{1 - p:.0%}", canvas.MUTED, np.sqrt(size(p))) for p in (0, 0.05, 0.2, 0.5)]
+        canvas.legend(ax, keys, "Certainty")
+    canvas.footnote(ax, notes + marks.frame(ax, scene, view))
+    return figure
+
+
+def _histogram(ax: Axes, scene: Scene, view: View) -> list[str]:
+    ax.set_ylabel("Probability" if view.axes[0].is_discrete else "Density")
+    return marks.histogram(ax, scene, view)
+
+
+def _shading(ax: Axes, scene: Scene, view: View) -> list[str]:
+    bounds = marks.limits(scene, view)
+    xs, ys = (marks.grid(ends, axis, 130) for ends, axis in zip(bounds, view.axes, strict=True))
+    weights = scene.model.logits[: scene.model.n_components].softmax(0).numpy()
+    heights = marks.on_grid(view, xs, ys) @ weights
+    if any(axis.is_discrete for axis in view.axes):
+        ax.pcolormesh(xs, ys, heights, cmap="Blues", vmin=0, vmax=1.4 * heights.max())
+        return ["darker is likelier"]
+    levels = enclosing_levels(heights, (xs[1] - xs[0]) * (ys[1] - ys[0]), _BANDS)
+    # From the outside in. Bands that the grid is too coarse to tell apart merge.
+    bands = dict(zip(levels, zip(_BANDS, _BAND_COLORS[::-1], strict=True), strict=False))
+    if not bands:
+        return []
+    masses, colors = zip(*bands.values(), strict=True)
+    ax.contourf(xs, ys, heights, [*sorted(bands), 2 * heights.max()], colors=colors[::-1])
+    return [f"bands hold {', '.join(f'{mass:.0%}' for mass in masses)} of the mixture"]
+
+
+def _keys(scene: Scene) -> list[Line2D]:
+    return [
+        _dot(
+            f"{cluster_name(cluster)}  ({percent(weight)})",
+            cluster_color(cluster),
+            marker="X" if cluster == NOISE else "o",
+        )
+        for cluster, weight in zip(scene.clusters, scene.model.weights.tolist(), strict=True)
+    ]
+
+
+def _dot(label: str, color: str, size: float = 7, marker: str = "o") -> Line2D:
+    return Line2D([], [], ls="", marker=marker, ms=size, mew=0, color=color, label=label)

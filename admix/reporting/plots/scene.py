@@ -1,0 +1,129 @@
+"""A fitted model with a sample of rows, ready to draw."""
+
+import copy
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+
+from admix.data.pca import Projection
+from admix.data.peers import Peers
+from admix.data.sampling import draw
+from admix.errors import InputError
+from admix.models.mixture import Mixture
+from admix.reporting.wording import NOISE
+
+if TYPE_CHECKING:
+    from admix.estimators.fitted import Fitted
+    from admix.estimators.predictor import Predictor
+
+_MOST_ROWS, _FEWEST_ROWS, _MOST_CELLS = 5000, 200, 2**22
+
+
+@dataclass(frozen=True)
+class Scene:
+    model: Mixture  # in float64, on the CPU
+    projection: Projection | None
+    names: list[str]
+    levels: dict[str, list[str]]
+    rows: np.ndarray  # (n, d) in the input's columns, with missing cells filled in
+    missing: np.ndarray  # (n, d)
+    labels: np.ndarray  # (n,)
+    certainty: np.ndarray  # (n,)
+    n_given: int
+
+    @classmethod
+    def of(cls, estimator: "Predictor", X: Any) -> Self:
+        fitted = fitted_part(estimator)
+        source = estimator._source(X).replace(peers=Peers(), device=torch.device("cpu"))
+        size = min(max(_MOST_CELLS // source.n_features, _FEWEST_ROWS), _MOST_ROWS)
+        if source.n_rows == 0:
+            raise InputError("X has 0 rows. Give at least one.")
+        rows = draw(source, size, np.random.default_rng(0)).x.double().numpy()
+        memberships = estimator.predict_proba(rows)
+        model = copy.deepcopy(fitted.model).to("cpu", torch.float64).requires_grad_(False)
+        labels = memberships.argmax(1)
+        names = fitted.schema.columns or source.columns
+        return cls(
+            model,
+            fitted.projection,
+            names or [f"x{index + 1}" for index in range(source.n_features)],
+            fitted.schema.levels,
+            _filled(model, rows),
+            np.isnan(rows),
+            np.where(labels == model.n_components, NOISE, labels),
+            memberships.max(1),
+            source.n_rows,
+        )
+
+    @property
+    def clusters(self) -> list[int]:
+        return [*range(self.model.n_components), *[NOISE] * self.model.has_noise]
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """The rows as the model sees them."""
+        if self.projection is None:
+            return self.rows
+        mean, axes = (part.double().numpy() for part in self.projection)
+        return (self.rows - mean) @ axes.T
+
+    def positions(self, columns: Any, fewest: int, most: int) -> list[int]:
+        """Check the user's choice of columns, given by name or position."""
+        found = []
+        for column in [columns] if isinstance(columns, str | Integral) else columns:
+            if isinstance(column, str) and column in self.names:
+                found.append(self.names.index(column))
+            elif isinstance(column, Integral) and 0 <= int(column) < len(self.names):
+                found.append(int(column))
+            else:
+                raise InputError(
+                    f"There is no column {column!r}. Give a position from 0 to "
+                    f"{len(self.names) - 1}, or a name such as {self.names[0]!r}."
+                )
+        if not fewest <= len(set(found)) == len(found) <= most:
+            raise InputError(f"columns is {columns!r}. Give {fewest} to {most} different columns.")
+        return found
+
+    def telling_columns(self, count: int) -> list[int]:
+        """The columns whose variance the clusters explain best, in the input's order."""
+        z = standardized(self.rows)
+        explained = np.square(between_clusters(z, self.labels)).sum(0)
+        best = np.lexsort((~z.any(0), -explained.round(12)))[:count]
+        return sorted(best.tolist())
+
+
+def fitted_part(estimator: "Predictor") -> "Fitted":
+    if not hasattr(estimator, "_fitted"):
+        raise InputError(
+            f"This {type(estimator).__name__} is not a fitted admix estimator. Call fit first; "
+            "of a selection, give its .best."
+        )
+    return estimator._fitted
+
+
+def spreads(x: np.ndarray) -> np.ndarray:
+    """Standard deviations by column; infinite for a constant one, which division then drops."""
+    return np.where(np.ptp(x, axis=0) > 0, x.std(0), np.inf)
+
+
+def standardized(x: np.ndarray) -> np.ndarray:
+    return (x - x.mean(0)) / spreads(x)
+
+
+def between_clusters(centered: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """B `(k, d)`, such that BᵀB is the covariance of the rows' cluster means."""
+    members = [labels == cluster for cluster in np.unique(labels)]
+    return np.array([centered[rows].mean(0) * np.sqrt(rows.mean()) for rows in members])
+
+
+def _filled(model: Mixture, rows: np.ndarray) -> np.ndarray:
+    if not np.isnan(rows).any():
+        return rows
+    x = torch.from_numpy(rows)
+    try:
+        return torch.cat([model.impute(part) for part in x.split(256)]).numpy()
+    except InputError:  # the family scores incomplete rows, but cannot fill them
+        return torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x).numpy()

@@ -1,0 +1,130 @@
+"""Choosing one or two axes to look along."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils.extmath import randomized_svd
+
+from admix.models.family import Family
+from admix.reporting.plots.marginals import Density, column_density, is_linear, mapped
+from admix.reporting.plots.scene import Scene, between_clusters, spreads, standardized
+from admix.reporting.wording import printable
+
+# With fewer rows than this for each direction searched, any labels would look well separated.
+_ROWS_PER_DIRECTION = 10
+_MOST_DIRECTIONS = 50
+_NAME_LENGTH = 36
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    is_discrete: bool = False
+    levels: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class View:
+    points: np.ndarray  # (n, 1 or 2)
+    axes: list[Axis]
+    is_imputed: np.ndarray  # (n,)
+    density: Density | None = None
+    family: Family | None = None  # the components along these axes, if they have a closed form
+
+
+def choose_view(scene: Scene, columns: Any = None) -> View:
+    if columns is not None:
+        return column_view(scene, scene.positions(columns, 1, 2))
+    d, x = scene.model.n_features, scene.coordinates
+    if d > 2:
+        return _discriminant_view(scene) or column_view(scene, scene.telling_columns(2))
+    if scene.projection is None:
+        return column_view(scene, list(range(d)))
+    axes = [Axis(name) for name in scene.projection.columns]
+    return _linear_view(scene, x, axes, np.eye(d), np.zeros(d), scene.missing.any(1))
+
+
+def column_view(scene: Scene, columns: list[int]) -> View:
+    family, points = scene.model.components, scene.rows[:, columns]
+    gaps = scene.missing[:, columns]
+    is_whole = ((points == points.round()) | gaps).all(0)
+    is_modelled_as_real = is_linear(family) or scene.projection is not None
+    axes = [
+        Axis(
+            printable(scene.names[column], _NAME_LENGTH),
+            bool(whole) and not is_modelled_as_real,
+            scene.levels.get(scene.names[column], []),
+        )
+        for column, whole in zip(columns, is_whole, strict=True)
+    ]
+    if not is_modelled_as_real:
+        return View(points, axes, gaps.any(1), column_density(family, columns))
+    if scene.projection is None:
+        matrix, offset = np.zeros((family.n_features, len(columns))), np.zeros(len(columns))
+        matrix[columns, range(len(columns))] = 1
+    else:
+        offset, matrix = (part.double().numpy()[..., columns] for part in scene.projection)
+    return _linear_view(scene, points, axes, matrix, offset, gaps.any(1))
+
+
+def _linear_view(
+    scene: Scene,
+    points: np.ndarray,
+    axes: list[Axis],
+    matrix: np.ndarray,
+    offset: np.ndarray,
+    is_imputed: np.ndarray,
+) -> View:
+    if not is_linear(scene.model.components):
+        return View(points, axes, is_imputed)
+    # What PCA left out of these columns widens every component alike.
+    rest = points - (scene.coordinates @ matrix + offset)
+    family = mapped(scene.model.components, matrix, offset, rest.T @ rest / len(rest))
+    return View(points, axes, is_imputed, column_density(family, list(range(len(axes)))), family)
+
+
+def _discriminant_view(scene: Scene) -> View | None:
+    """The plane that best separates the clusters; None if the rows do not span one."""
+    family, x = scene.model.components, scene.coordinates
+    if not is_linear(family):
+        x = family.start_features(torch.from_numpy(x)).double().numpy()
+    # Principal components are in one unit already, and their order matters.
+    scale = spreads(x) if scene.projection is None else np.ones(x.shape[1])
+    found = _directions((x - x.mean(0)) / scale, scene.labels)
+    if found is None:
+        return None
+    directions, n_separating = found
+    matrix = directions / scale[:, None]
+    points = (x - x.mean(0)) @ matrix
+    correlations = standardized(points).T @ standardized(scene.rows) / len(points)
+    axes = []
+    for index, correlation in enumerate(correlations):
+        closest = int(np.abs(correlation).round(9).argmax())
+        if correlation[closest] < 0:
+            matrix[:, index] *= -1
+            points[:, index] *= -1
+        name = f"Discriminant {index + 1}" if index < n_separating else "Widest other direction"
+        name = name if n_separating else f"Principal axis {index + 1}"
+        if abs(correlation[closest]) >= 0.5 and scene.names[closest] not in scene.levels:
+            name += f" (rises with {printable(scene.names[closest], 24)})"
+        axes.append(Axis(name))
+    return _linear_view(scene, points, axes, matrix, -x.mean(0) @ matrix, scene.missing.any(1))
+
+
+def _directions(centered: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """Fisher's directions `(d, 2)` among the leading principal ones, and how many separate."""
+    n, d = centered.shape
+    count = min(max(n // _ROWS_PER_DIRECTION, 2), _MOST_DIRECTIONS, d, n)
+    _, singular, principal = randomized_svd(centered, count, n_iter=3, random_state=0)
+    kept = singular > 1e-7 * singular[0]
+    if kept.sum() < 2:
+        return None
+    sd = singular[kept] / np.sqrt(n)
+    whitening = principal[kept].T / sd
+    _, separation, best = np.linalg.svd(between_clusters(centered @ whitening, labels))
+    n_separating = min(int((separation > 1e-6).sum()), 2)
+    others = best[n_separating:]
+    widest = np.linalg.eigh((others * sd**2) @ others.T).eigenvectors.T[::-1] @ others
+    return whitening @ np.concatenate([best[:n_separating], widest])[:2].T, n_separating
