@@ -42,7 +42,7 @@ class BuildKernel(build_ext):
             return self.compiler.compile(
                 [str(SOURCES / "variant.cpp")],
                 output_dir=str(Path(self.build_temp, f"{name}_{bits}")),
-                macros=[("ADMIX_KERNEL", f"{name}_{bits}"), ("ADMIX_BITS", str(bits))],
+                macros=[("ADMIX_SYMBOL", f"{name}_{bits}"), ("ADMIX_BITS", str(bits))],
                 extra_postargs=FLAGS + variants[name],
             )[0]
 

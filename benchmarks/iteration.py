@@ -45,7 +45,7 @@ class Setup:
     variant: str = ""
     dtype: type = np.float64
     solver: str = "em"
-    iterations: int = 11
+    iterations: int = 16
 
     def fit(self, w: Workload, x: np.ndarray, iterations: int) -> peers.Outcome:
         estimator = admix.GaussianMixture(
@@ -227,7 +227,7 @@ def scaling_row(data_dir: Path, row_factor: float, threads: int) -> tuple[int, f
     admix.GaussianMixture(w.k, random_state=0).fit(w.x[:1000])
     given = peak_memory(lambda: Setup().fit(w, w.x, 3))
     default = peak_memory(lambda: admix.GaussianMixture(w.k, random_state=0).fit(w.x))
-    seconds = seconds_per_iteration(lambda count: Setup().fit(w, w.x, count).seconds, 1, 11, 4.0)
+    seconds = seconds_per_iteration(lambda count: Setup().fit(w, w.x, count).seconds, 1, 21, 6.0)
     return len(w.x), seconds, given, default
 
 

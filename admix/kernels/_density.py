@@ -7,7 +7,7 @@ from torch import Tensor
 
 from admix.kernels._types import Components
 
-_CPU_CHUNK_BYTES = 2**20
+_CPU_CHUNK_BYTES = 2**21
 _DEVICE_CHUNK_BYTES = 2**28
 
 
@@ -31,8 +31,7 @@ def offsets(x: Tensor, loc: Tensor) -> Tensor:
     return x.mT.contiguous() - loc.unsqueeze(-1)
 
 
-def whitened_norms(offset: Tensor, inverse: Tensor, diagonal: bool) -> Tensor:
-    """Squared Mahalanobis lengths ``(..., k, n)`` of offsets ``(..., k, d, n)``."""
+def _whitened_norms(offset: Tensor, inverse: Tensor, diagonal: bool) -> Tensor:
     white = offset * inverse.unsqueeze(-1) if diagonal else inverse @ offset
     return (white * white).sum(-2)
 
@@ -49,25 +48,20 @@ def log_normaliser(components: Components) -> Tensor:
     return gamma_ratio - 0.5 * d * torch.log(math.pi * df) - half_log_det
 
 
-def log_kernel(distances: Tensor, df: Tensor | None, d: int) -> Tensor:
-    """How far the log density has fallen at these squared distances."""
-    if df is None:
-        return -0.5 * distances
-    return -0.5 * (df + d) * torch.log1p(distances / df)
-
-
 def squared_distances(x: Tensor, loc: Tensor, scale: Tensor, diagonal: bool) -> Tensor:
     """Squared Mahalanobis distances ``(..., n, k)`` in the dtype of ``x``; differentiable."""
     inverse = inverse_scale(scale, diagonal).to(x.dtype)
     loc = loc.to(x.dtype)
     chunks = x.split(chunk_rows(x, loc.numel(), at_least=16))
-    parts = [whitened_norms(offsets(chunk, loc), inverse, diagonal) for chunk in chunks]
+    parts = [_whitened_norms(offsets(chunk, loc), inverse, diagonal) for chunk in chunks]
     return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).mT
 
 
 def component_log_prob(x: Tensor, components: Components) -> Tensor:
     """Log densities ``(..., n, k)``, without the mixture weights; differentiable."""
     distances = squared_distances(x, components.loc, components.scale, components.diagonal)
-    df = None if components.df is None else components.df.to(x.dtype).unsqueeze(-2)
     peak = log_normaliser(components).to(x.dtype).unsqueeze(-2)
-    return peak + log_kernel(distances, df, x.shape[-1])
+    if components.df is None:
+        return peak - 0.5 * distances
+    df = components.df.to(x.dtype).unsqueeze(-2)
+    return peak - 0.5 * (df + x.shape[-1]) * torch.log1p(distances / df)

@@ -1,120 +1,137 @@
-"""The data pass as chunked tensor ops, on any device. Chunks are laid out with rows last."""
+"""The data pass as chunked tensor ops, on any device. Chunks have their rows last."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from admix.kernels._density import (
-    chunk_rows,
-    inverse_scale,
-    log_kernel,
-    log_normaliser,
-    offsets,
-    whitened_norms,
-)
+from admix.kernels._centred import CentredPass, CentredSums
+from admix.kernels._density import inverse_scale, log_normaliser
+from admix.kernels._lifted import LiftedPass
 from admix.kernels._types import Components, Moments
 
 
-def _assign(joint: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+def _slices(n: int, step: int) -> Iterator[slice]:
+    return (slice(start, start + step) for start in range(0, n, step))
+
+
+class _Sweep:
+    """Yields each chunk's ``log(weight * density) - peak``, as ``(..., k, n)``.
+
+    Leaving out the highest peak keeps tiny distances apart when all peaks are equal, as in k-means.
+    """
+
+    def __init__(self, x: Tensor, c: Components, hard: bool) -> None:
+        loc, scale = c.loc.double(), c.scale.double()
+        df = None if c.df is None else c.df.double()
+        peaks = c.log_weights + log_normaliser(
+            Components(c.log_weights, loc, scale, c.diagonal, df)
+        )
+        self.peak = peaks.amax(-1)
+        handicap = peaks - self.peak.unsqueeze(-1)
+        base = handicap if df is None else torch.zeros_like(handicap)
+        inverse = inverse_scale(scale, c.diagonal)
+        # Lifted features would break ties at random, and k-means gives no scale to judge them by.
+        lifted = None if hard else LiftedPass.if_safe(x, loc, scale, inverse, base, c.diagonal)
+        self.engine = lifted or CentredPass(x, loc, inverse, base, c.diagonal)
+        self._x = x
+        self._handicap = handicap.to(self.engine.dtype).unsqueeze(-1)
+        self._df = None if df is None else df.to(self.engine.dtype).unsqueeze(-1)
+
+    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+        n, d = self._x.shape
+        for rows in _slices(n, self.engine.rows):
+            self.engine.load(self._x[rows])
+            joint = self.engine.scores()
+            if self._df is not None:
+                # Rounding in lifted features can take a distance just below zero.
+                self._fall = joint.mul_(-2 / self._df).clamp_min_(0).log1p_()
+                joint = torch.addcmul(self._handicap, self._fall, self._df + d, value=-0.5)
+            yield rows, joint
+
+    def log_u(self) -> Tensor:
+        """For the latest chunk of a Student t mixture."""
+        assert self._df is not None
+        return torch.log1p(self._x.shape[1] / self._df) - self._fall
+
+
+def _assign(joint: Tensor, temperature: float, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's score, shares and their total. Overwrites ``joint``; drops shares to ``cutoff``."""
     if temperature == 0:
         top, index = joint.max(-2, keepdim=True)
-        return top.squeeze(-2), torch.zeros_like(joint).scatter_(-2, index, 1.0)
+        return top, joint.zero_().scatter_(-2, index, 1.0), torch.ones_like(top)
     top = joint.amax(-2, keepdim=True)
-    r = (joint - top).div_(temperature).exp_()
-    total = r.sum(-2, keepdim=True)
-    return (top + temperature * total.log()).squeeze(-2), r.div_(total)
+    joint -= top
+    if temperature != 1:
+        joint *= min(1 / temperature, torch.finfo(joint.dtype).max)
+    # The clamp keeps exp, and the products after it, off their slow paths for tiny numbers.
+    shares = torch.threshold_(joint.clamp_min_(math.log(cutoff / 2)).exp_(), cutoff, 0.0)
+    total = shares.sum(-2, keepdim=True)
+    return top.add_(total.log(), alpha=temperature), shares, total
 
 
-def _scores(x: Tensor, c: Components) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-    wide = Components(
-        c.log_weights, c.loc, c.scale.double(), c.diagonal, None if c.df is None else c.df.double()
-    )
-    inverse = inverse_scale(wide.scale, c.diagonal).to(x.dtype)
-    peak = (c.log_weights + log_normaliser(wide)).to(x.dtype).unsqueeze(-1)
-    df = None if c.df is None else c.df.to(x.dtype).unsqueeze(-1)
-    loc = c.loc.to(x.dtype)
-    step = chunk_rows(x, loc.numel(), at_least=16)
-    for start in range(0, len(x), step):
-        rows = slice(start, start + step)
-        offset = offsets(x[rows], loc)
-        distances = whitened_norms(offset, inverse, c.diagonal)
-        yield rows, offset, distances, peak + log_kernel(distances, df, x.shape[1])
-
-
-class _Sums:
-    def __init__(self, x: Tensor, loc: Tensor, diagonal: bool) -> None:
-        self.diagonal = diagonal
-        self.shift = loc.to(x.dtype).double() - loc.double()
-        self.first = torch.zeros_like(self.shift)
-        self.mass = self.first.new_zeros(loc.shape[:-1])
-        self.second = self.first.new_zeros(loc.shape if diagonal else (*loc.shape, loc.shape[-1]))
-
-    def add(self, offset: Tensor, r: Tensor) -> None:
-        weighted = offset * r.unsqueeze(-2)
-        self.mass += r.sum(-1)
-        self.first += weighted.sum(-1)
-        self.second += (weighted * offset).sum(-1) if self.diagonal else weighted @ offset.mT
-
-    def finish(self) -> tuple[Tensor, Tensor]:
-        first = self.first + self.mass.unsqueeze(-1) * self.shift
-        if self.diagonal:
-            return first, self.second + self.shift * (first + self.first)
-        second = self.second + self.shift.unsqueeze(-1) * (first + self.first).unsqueeze(-2)
-        return first, 0.5 * (second + second.mT)
+def _below_rounding(x: Tensor) -> float:
+    return torch.finfo(x.dtype).eps / 2
 
 
 @torch.no_grad()
 def accumulate(x: Tensor, weight: Tensor | None, c: Components, temperature: float) -> Moments:
-    sums = _Sums(x, c.loc, c.diagonal)
-    objective = sums.mass.new_zeros(c.loc.shape[:-2])
-    mass, log_scale = torch.zeros_like(sums.mass), torch.zeros_like(sums.mass)
-    for rows, offset, distances, joint in _scores(x, c):
-        score, r = _assign(joint, temperature)
+    sweep = _Sweep(x, c, hard=temperature == 0)
+    objective = sweep.peak * (len(x) if weight is None else 0)
+    mass, log_scale = (objective.new_zeros(c.loc.shape[:-1]) for _ in range(2))
+    for rows, joint in sweep:
+        score, r, total = _assign(joint, temperature, _below_rounding(x))
+        factor = total.reciprocal_()
         if weight is not None:
-            r *= weight[rows]
-            score = score * weight[rows]
-        objective += score.sum(-1, dtype=torch.float64)
-        mass += r.sum(-1)
+            w = weight[rows].to(r.dtype)
+            factor *= w
+            score *= w
+            objective += sweep.peak * w.sum(dtype=torch.float64)
+        objective += score.sum((-2, -1), dtype=torch.float64)
+        r *= factor
         if c.df is not None:
-            df = c.df.to(x.dtype).unsqueeze(-1)
-            u = (df + x.shape[1]) / (df + distances)
-            log_scale += torch.xlogy(r, u).sum(-1)
-            r *= u
-        sums.add(offset, r)
-    return Moments(objective, mass, *sums.finish(), sums.mass, log_scale)
+            log_u = sweep.log_u()
+            mass += r.sum(-1)
+            log_scale += (r * log_u).sum(-1)
+            r *= log_u.exp_()
+        sweep.engine.add(r)
+    scaled_mass, first, second = sweep.engine.totals()
+    if c.df is None:
+        mass += scaled_mass
+    return Moments(objective, mass, first, second, scaled_mass, log_scale)
 
 
 @torch.no_grad()
 def weighted_moments(x: Tensor, r: Tensor, loc: Tensor, *, diagonal: bool) -> tuple[Tensor, Tensor]:
     """Float64 ``first`` and ``second`` of :class:`Moments`, for given ``r`` of ``(..., n, k)``."""
-    sums, centre = _Sums(x, loc, diagonal), loc.to(x.dtype)
-    step = chunk_rows(x, loc.numel(), at_least=16)
-    for start in range(0, len(x), step):
-        rows = slice(start, start + step)
-        sums.add(offsets(x[rows], centre), r[..., rows, :].mT.to(x.dtype).contiguous())
-    return sums.finish()
+    sums = CentredSums(x, loc, diagonal)
+    for rows in _slices(len(x), sums.rows):
+        sums.load(x[rows])
+        sums.add(r[..., rows, :].mT.to(x.dtype).contiguous())
+    return sums.totals()[1:]
 
 
 @torch.no_grad()
 def log_density(x: Tensor, c: Components) -> Tensor:
-    out = x.new_empty(len(x))
-    for rows, _, _, joint in _scores(x, c):
-        out[rows] = _assign(joint, 1.0)[0]
+    sweep, out = _Sweep(x, c, hard=False), x.new_empty(len(x))
+    for rows, joint in sweep:
+        out[rows] = _assign(joint, 1.0, _below_rounding(x))[0][0] + sweep.peak
     return out
 
 
 @torch.no_grad()
 def responsibilities(x: Tensor, c: Components, temperature: float) -> Tensor:
     out = x.new_empty(len(x), len(c.loc))
-    for rows, _, _, joint in _scores(x, c):
-        out[rows] = _assign(joint, temperature)[1].mT
+    for rows, joint in _Sweep(x, c, hard=temperature == 0):
+        _, shares, total = _assign(joint, temperature, 16 * torch.finfo(x.dtype).tiny)
+        out[rows] = shares.div_(total).mT
     return out
 
 
 @torch.no_grad()
 def labels(x: Tensor, c: Components) -> Tensor:
     out = x.new_empty(len(x), dtype=torch.int64)
-    for rows, _, _, joint in _scores(x, c):
+    for rows, joint in _Sweep(x, c, hard=True):
         out[rows] = joint.max(0).indices
     return out

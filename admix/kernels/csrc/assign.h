@@ -12,16 +12,17 @@ constexpr Real kBelowRounding = -(kMantissaBits + 1);
 constexpr Real kBelowNormal = 2 - kExponentBias;
 
 struct Assignment {
-  Tile lowest;  // cost
-  Tile total;   // of the unnormalised responsibilities
-  Words label[kTile];
+  Tile lowest;              // cost
+  Tile total;               // of the unnormalised responsibilities
+  Words label[kTile] = {};  // set by hard assignments
 };
 
 // Replaces each cost by 2^((lowest - cost) * rate).
 ADMIX_INLINE void assign_softly(Index k, Tile* costs, Real rate, Real cutoff, Assignment& out) {
-  Tile lowest, total;
-  ADMIX_EACH(v, kTile) lowest[v] = costs[0][v], total[v] = Vec{};
-  for (Index c = 1; c < k; ++c) ADMIX_EACH(v, kTile) lowest[v] = lesser(costs[c][v], lowest[v]);
+  Tile lowest, total = {};
+  ADMIX_EACH(v, kTile) lowest[v] = costs[0][v];
+  for (Index c = 1; c < k; ++c)
+    ADMIX_EACH(v, kTile) lowest[v] = lesser(costs[c][v], lowest[v]);
   for (Index c = 0; c < k; ++c) {
     ADMIX_EACH(v, kTile) {
       const Vec share = exp2_above((lowest[v] - costs[c][v]) * rate, splat(cutoff));
@@ -29,21 +30,28 @@ ADMIX_INLINE void assign_softly(Index k, Tile* costs, Real rate, Real cutoff, As
       total[v] += share;
     }
   }
-  ADMIX_EACH(v, kTile) out.lowest[v] = lowest[v], out.total[v] = total[v];
+  ADMIX_EACH(v, kTile) {
+    out.lowest[v] = lowest[v];
+    out.total[v] = total[v];
+  }
 }
 
 // Ties go to the lowest index.
 ADMIX_INLINE void assign_hard(Index k, const Tile* costs, Assignment& out) {
   Tile lowest;
-  Words label[kTile];
-  ADMIX_EACH(v, kTile) lowest[v] = costs[0][v], label[v] = Words{};
+  Words label[kTile] = {};
+  ADMIX_EACH(v, kTile) lowest[v] = costs[0][v];
   for (Index c = 1; c < k; ++c) {
     ADMIX_EACH(v, kTile) {
       label[v] = costs[c][v] < lowest[v] ? Words{} + Word(c) : label[v];
       lowest[v] = lesser(costs[c][v], lowest[v]);
     }
   }
-  ADMIX_EACH(v, kTile) out.lowest[v] = lowest[v], out.label[v] = label[v], out.total[v] = splat(1);
+  ADMIX_EACH(v, kTile) {
+    out.lowest[v] = lowest[v];
+    out.label[v] = label[v];
+    out.total[v] = splat(1);
+  }
 }
 
 ADMIX_INLINE void write_indicators(Index k, const Assignment& assignment, Tile* shares) {

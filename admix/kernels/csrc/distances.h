@@ -16,15 +16,18 @@ template <int Count, bool Keep>
 ADMIX_INLINE const Real* solve_block(Index begin, const Real* factor, const Real* centre,
                                      const Tile* columns, Tile* solved, Tile& distance) {
   Vec y[Count][kTile];
-  ADMIX_EACH(i, Count) ADMIX_EACH(v, kTile) y[i][v] = columns[begin + i][v] - centre[begin + i];
+  ADMIX_EACH(i, Count)
+    ADMIX_EACH(v, kTile) y[i][v] = columns[begin + i][v] - centre[begin + i];
   for (Index j = 0; j < begin; ++j, factor += Count) {
     Vec known[kTile];
     ADMIX_EACH(v, kTile) known[v] = solved[j][v];
-    ADMIX_EACH(i, Count) ADMIX_EACH(v, kTile) y[i][v] -= known[v] * factor[i];
+    ADMIX_EACH(i, Count)
+      ADMIX_EACH(v, kTile) y[i][v] -= known[v] * factor[i];
   }
   ADMIX_EACH(j, Count) {
     const Real inverse_pivot = *factor++;
-    ADMIX_UNROLL for (int i = j + 1; i < Count; ++i, ++factor) {
+    ADMIX_UNROLL
+    for (int i = j + 1; i < Count; ++i, ++factor) {
       ADMIX_EACH(v, kTile) y[i][v] -= y[j][v] * *factor;
     }
     ADMIX_EACH(v, kTile) {
@@ -72,15 +75,17 @@ ADMIX_NOINLINE void diagonal_costs(const Shape& s, const Model& model, const Til
       }
       const Axis* axis = model.axes + c * d + begin * kDiagonalGroup;
       for (Index j = begin; j < end; ++j, axis += kDiagonalGroup) {
-        ADMIX_EACH(g, kDiagonalGroup) ADMIX_EACH(v, kTile) {
-          const Vec white = Fused ? columns[j][v] * axis[g].inverse_sd - axis[g].shift
-                                  : (columns[j][v] - axis[g].shift) * axis[g].inverse_sd;
-          distance[g][v] += white * white;
+        ADMIX_EACH(g, kDiagonalGroup)
+          ADMIX_EACH(v, kTile) {
+            const Vec white = Fused ? columns[j][v] * axis[g].inverse_sd - axis[g].shift
+                                    : (columns[j][v] - axis[g].shift) * axis[g].inverse_sd;
+            distance[g][v] += white * white;
+          }
+      }
+      ADMIX_EACH(g, kDiagonalGroup)
+        ADMIX_EACH(v, kTile) {
+          costs[c + g][v] = begin ? costs[c + g][v] + distance[g][v] : distance[g][v];
         }
-      }
-      ADMIX_EACH(g, kDiagonalGroup) ADMIX_EACH(v, kTile) {
-        costs[c + g][v] = begin ? costs[c + g][v] + distance[g][v] : distance[g][v];
-      }
     }
   }
 }

@@ -18,7 +18,8 @@ namespace admix {
 class Buffers {
  public:
   Buffers(Index count, Index bytes)
-      : stride_((bytes / kAlignment + 2) * kAlignment), memory_(new char[count * stride_ + kAlignment]) {}
+      : stride_((bytes / kAlignment + 2) * kAlignment),
+        memory_(new char[count * stride_ + kAlignment]) {}
 
   template <class T = void>
   T* at(Index i) const {

@@ -31,10 +31,16 @@ ADMIX_INLINE Vec exp2_series(Vec f) {
 ADMIX_INLINE Vec exp2_above(Vec t, Vec cutoff) {
 #if defined(__AVX512F__) && ADMIX_BITS == 64
   // A table of 2^(i/16) fits in two registers and halves the polynomial.
-  const Vec low = {1.0, 1.0442737824274138, 1.0905077326652577, 1.1387886347566916,
-                    1.189207115002721, 1.241857812073484, 1.2968395546510096, 1.3542555469368927};
+  const Vec low = {1.0,
+                   1.0442737824274138,
+                   1.0905077326652577,
+                   1.1387886347566916,
+                   1.189207115002721,
+                   1.241857812073484,
+                   1.2968395546510096,
+                   1.3542555469368927};
   const Vec high = {1.4142135623730951, 1.4768261459394993, 1.5422108254079407, 1.6104903319492543,
-                    1.681792830507429, 1.7562521603732995, 1.8340080864093424, 1.9152065613971474};
+                    1.681792830507429,  1.7562521603732995, 1.8340080864093424, 1.9152065613971474};
   const Vec shifted = t + kRounder / 16;
   const Vec rounded = shifted - kRounder / 16;
   const Vec power = _mm512_permutex2var_pd(low, (__m512i)shifted, high);
@@ -46,7 +52,8 @@ ADMIX_INLINE Vec exp2_above(Vec t, Vec cutoff) {
   const Vec power = (Vec)((Words)shifted << kMantissaBits);
   // Masked before the product, which could otherwise be a slow subnormal.
   const Words keep = ~(Words)(t < cutoff);
-  return (Vec)((Words)exp2_series<kSingle ? 6 : 12>(fraction) & keep) * (Vec)((Words)power & keep);
+  return (Vec)((Words)exp2_series < kSingle ? 6 : 12 > (fraction)&keep) *
+         (Vec)((Words)power & keep);
 #endif
 }
 

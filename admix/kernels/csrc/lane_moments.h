@@ -6,31 +6,34 @@
 namespace admix {
 namespace {
 
-template <int D, bool Diagonal>
-ADMIX_NOINLINE void add_to_lanes(const Shape& s, const Model& model, const Scratch& scratch,
-                                 const Tile& factor) {
-  constexpr int kSums = 1 + D + (Diagonal ? D : D * (D + 1) / 2);
+constexpr int kUnrolledFeatures = 8;
+
+// `d` is an integral_constant, for which the compiler unrolls the loops, or a plain int.
+template <bool Diagonal, int MaxFeatures, class Count>
+ADMIX_NOINLINE void add_to_lanes(Count d, const Shape& s, const Model& model,
+                                 const Scratch& scratch, const Tile& factor) {
   const Index k = s.k, width = s.width;
   const Tile *columns = scratch.columns, *shares = scratch.costs;
   const Real* centre = model.centres;
-  Vec* sums = scratch.lane_sums;
-  for (Index c = 0; c < k; ++c, sums += kSums, centre += width) {
-    Vec r[kTile], offset[D][kTile];
+  Vec* next = scratch.lane_sums;
+  const auto add = [&](auto term) {
+    Vec sum = *next;
+    ADMIX_EACH(v, kTile) sum += term(v);
+    *next++ = sum;
+  };
+  for (Index c = 0; c < k; ++c, centre += width) {
+    Tile r, offsets[MaxFeatures];
     ADMIX_EACH(v, kTile) r[v] = shares[c][v] * factor[v];
-    ADMIX_EACH(i, D) ADMIX_EACH(v, kTile) offset[i][v] = columns[i][v] - centre[i];
-    Vec* next = sums;
-    const auto add = [&](auto term) {
-      Vec sum = *next;
-      ADMIX_EACH(v, kTile) sum += term(v);
-      *next++ = sum;
-    };
     add([&](int v) { return r[v]; });
-    ADMIX_EACH(i, D) {
-      Vec weighted[kTile];
-      ADMIX_EACH(v, kTile) weighted[v] = r[v] * offset[i][v];
+    for (int i = 0; i < d; ++i) {
+      Tile weighted;
+      ADMIX_EACH(v, kTile) {
+        offsets[i][v] = columns[i][v] - centre[i];
+        weighted[v] = r[v] * offsets[i][v];
+      }
       add([&](int v) { return weighted[v]; });
-      ADMIX_UNROLL for (int j = Diagonal ? i : 0; j <= i; ++j) {
-        add([&](int v) { return weighted[v] * offset[j][v]; });
+      for (int j = Diagonal ? i : 0; j <= i; ++j) {
+        add([&](int v) { return weighted[v] * offsets[j][v]; });
       }
     }
   }
@@ -38,10 +41,11 @@ ADMIX_NOINLINE void add_to_lanes(const Shape& s, const Model& model, const Scrat
 
 ADMIX_INLINE void add_to_lanes(const Shape& s, const Model& model, const Scratch& scratch,
                                const Tile& factor) {
-  with_constant<kMaxLaneFeatures>(s.d, [&](auto d) {
-    if (s.diagonal) return add_to_lanes<d, true>(s, model, scratch, factor);
-    add_to_lanes<d, false>(s, model, scratch, factor);
-  });
+  if (s.diagonal) return add_to_lanes<true, kMaxLaneFeatures>(int(s.d), s, model, scratch, factor);
+  if (s.d > kUnrolledFeatures)
+    return add_to_lanes<false, kMaxLaneFeatures>(int(s.d), s, model, scratch, factor);
+  with_constant<kUnrolledFeatures>(
+      s.d, [&](auto d) { add_to_lanes<false, d>(d, s, model, scratch, factor); });
 }
 
 inline void flush_lanes(const Shape& s, const Scratch& scratch, double* sums) {

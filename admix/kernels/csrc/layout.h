@@ -11,9 +11,15 @@
 namespace admix {
 namespace {
 
-constexpr int kMaxLaneFeatures = 8;  // up to here, moments are summed with rows across lanes
-constexpr int kPanelRows = 56;       // rows of one update of a full second moment
-constexpr int kDiagonalGroup = 2;    // diagonal components scored at once
+constexpr int kMaxLaneFeatures = 10;  // up to here, moments are summed with rows across lanes
+constexpr int kPanelRows = kSingle ? 72 : 40;  // rows of one update of a full second moment
+constexpr int kDiagonalGroup = 2;              // diagonal components scored at once
+
+#if defined(ADMIX_RED_ZONES)
+constexpr Index kRedZone = 4 * kAlignment;
+#else
+constexpr Index kRedZone = 0;
+#endif
 
 // Hands out aligned arrays from one buffer. With a null buffer it only measures.
 class Arena {
@@ -24,11 +30,10 @@ class Arena {
   template <class T>
   T* take(Index count) {
     char* start = base_ ? base_ + used_ : nullptr;
-    used_ += round_up(count * Index(sizeof(T)), kAlignment);
+    const Index bytes = count * Index(sizeof(T)), taken = round_up(bytes, kAlignment) + kRedZone;
+    used_ += taken;
 #if defined(ADMIX_RED_ZONES)
-    if (base_) __asan_unpoison_memory_region(start, count * sizeof(T));
-    if (base_) __asan_poison_memory_region(base_ + used_, 4 * kAlignment);
-    used_ += 4 * kAlignment;
+    if (start) __asan_poison_memory_region(start + bytes, taken - bytes);
 #endif
     return reinterpret_cast<T*>(start);
   }
@@ -63,7 +68,7 @@ struct Shape {
     by_lists = moments && !by_lanes;
     // Listed rows are read again at the end of their block, so it should stay in the L2 cache.
     const Index cached = Index(1 << 18) / (Index(sizeof(Real)) * larger(d, k / 4));
-    const Index wanted = by_lanes ? 4096 : larger(smaller(cached, 1024), diagonal ? 1 : 256);
+    const Index wanted = by_lanes ? 2048 : larger(smaller(cached, 1024), diagonal ? 1 : 256);
     block_rows = round_up(larger(smaller(wanted, job.rows.n), 1), kTileRows);
   }
 
@@ -136,7 +141,7 @@ struct Scratch {
   Real* list_r;     // [k][list_capacity]
   Word* list_rows;  // [k][list_capacity]
   Vec* panel;       // [width / kLanes][kPanelRows]
-  Real* staged;     // [block_rows][d], for rows that cannot be read in place
+  Real* staged;     // [block_rows][width], for rows that cannot be read in place
 
   Scratch(const Shape& s, Arena& arena)
       : columns(arena.take<Tile>(s.width)),
@@ -149,7 +154,7 @@ struct Scratch {
         list_r(arena.take<Real>(s.by_lists ? s.k * s.list_capacity() : 0)),
         list_rows(arena.take<Word>(s.by_lists ? s.k * s.list_capacity() : 0)),
         panel(arena.take<Vec>(s.by_lists && !s.diagonal ? s.width / kLanes * kPanelRows : 0)),
-        staged(arena.take<Real>(s.block_rows * s.d + kLanes)) {}
+        staged(arena.take<Real>(s.block_rows * s.width)) {}
 };
 
 inline Plan plan(const Job& job) {

@@ -24,7 +24,8 @@ ADMIX_INLINE void list_shares(const Shape& s, const Scratch& scratch, const Tile
   for (Index c = 0; c < k; ++c, r += capacity, rows += capacity) {
     Index count = listed[c];
     ADMIX_EACH(v, kTile) {
-      count += keep_nonzero(shares[c][v] * factor[v], lanes + Word(v * kLanes), r + count, rows + count);
+      count +=
+          keep_nonzero(shares[c][v] * factor[v], lanes + Word(v * kLanes), r + count, rows + count);
     }
     listed[c] = count;
   }
@@ -35,7 +36,10 @@ ADMIX_INLINE void list_labels(const Shape& s, const Scratch& scratch, const Assi
   const Index capacity = s.list_capacity();
   Word labels[kTileRows];
   Real r[kTileRows];
-  ADMIX_EACH(v, kTile) store(labels + v * kLanes, assignment.label[v]), store(r + v * kLanes, weights[v]);
+  ADMIX_EACH(v, kTile) {
+    store(labels + v * kLanes, assignment.label[v]);
+    store(r + v * kLanes, weights[v]);
+  }
   for (Index i = 0; i < count; ++i) {
     const Index at = labels[i] * capacity + scratch.listed[labels[i]]++;
     scratch.list_r[at] = r[i];
@@ -63,7 +67,10 @@ ADMIX_NOINLINE void add_diagonal(const Real* data, Index stride, List list, cons
       second[v] += weighted * offset;
     }
   }
-  ADMIX_EACH(v, Count) add_wide(first_out + v * kLanes, first[v]), add_wide(second_out + v * kLanes, second[v]);
+  ADMIX_EACH(v, Count) {
+    add_wide(first_out + v * kLanes, first[v]);
+    add_wide(second_out + v * kLanes, second[v]);
+  }
 }
 
 // Fills a panel P with sqrt(r) (x - loc), so that the second moment is P'P. `list` holds sqrt(r).
@@ -71,7 +78,10 @@ template <int Count>
 ADMIX_NOINLINE void fill_panel(const Real* data, Index stride, List list, const Real* centre,
                                double* first_out, Vec* panel) {
   Vec first[Count], origin[Count];
-  ADMIX_EACH(v, Count) first[v] = Vec{}, origin[v] = load(centre + v * kLanes);
+  ADMIX_EACH(v, Count) {
+    first[v] = Vec{};
+    origin[v] = load(centre + v * kLanes);
+  }
   for (Index m = 0; m < list.count; ++m) {
     const Real* row = data + Index(list.rows[m]) * stride;
     const Real root = list.r[m];
@@ -89,7 +99,8 @@ template <int Height, int Count>
 ADMIX_NOINLINE void add_outer_block(const Real* left, const Vec* right, Index count, double* out,
                                     Index width) {
   Vec sum[Height][Count];
-  ADMIX_EACH(i, Height) ADMIX_EACH(v, Count) sum[i][v] = Vec{};
+  ADMIX_EACH(i, Height)
+    ADMIX_EACH(v, Count) sum[i][v] = Vec{};
   const Vec* end = right + count;
   do {
     Vec across[Count];
@@ -136,7 +147,8 @@ inline void flush_lists(const Shape& s, const Model& model, const Scratch& scrat
     Real* r = scratch.list_r + c * s.list_capacity();
     const Word* rows = scratch.list_rows + c * s.list_capacity();
     const Real* centre = model.centres + c * s.width;
-    double *first = sums + at.first + c * s.width, *second = sums + at.second + c * at.second_stride;
+    double *first = sums + at.first + c * s.width,
+           *second = sums + at.second + c * at.second_stride;
 
     store(r + count, Vec{});
     Vec mass{};
@@ -153,9 +165,11 @@ inline void flush_lists(const Shape& s, const Model& model, const Scratch& scrat
         const Index j = v * kLanes;
         with_constant<kGatherVectors>(vectors - v, [&](auto across) {
           if (s.diagonal) {
-            add_diagonal<across>(block.data + j, block.stride, list, centre + j, first + j, second + j);
+            add_diagonal<across>(block.data + j, block.stride, list, centre + j, first + j,
+                                 second + j);
           } else {
-            fill_panel<across>(block.data + j, block.stride, list, centre + j, first + j, scratch.panel + v * kPanelRows);
+            fill_panel<across>(block.data + j, block.stride, list, centre + j, first + j,
+                               scratch.panel + v * kPanelRows);
           }
         });
       }

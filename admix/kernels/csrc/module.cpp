@@ -62,16 +62,16 @@ PyObject* run(PyObject*, PyObject* args) {
   Team team{};
   Index variant, runs;
   int task, is_float32, weight_is_float32, diagonal;
-  if (!PyArg_ParseTuple(
-          args, "(nnO&)(O&nnnnpO&p)(nnO&O&O&O&nnnnp)idO&|O&O&O&O&O&O&",  //
-          &variant, &team.size, to_address<OpenMpEntry>, &team.openmp,  //
-          raw, &x.data, &x.n, &x.d, &x.row_stride, &x.column_stride, &is_float32,  //
-          raw, &x.weight, &weight_is_float32,  //
-          &runs, &m.k, in, &m.log_weights, in, &m.loc, in, &m.df, in, &m.scale,  //
-          &m.run_stride, &m.component_stride, &m.row_stride, &m.column_stride, &diagonal,  //
-          &task, &job.temperature, to_address<void*>, &job.per_row,  //
-          out, &moments.objective, out, &moments.mass, out, &moments.first, out, &moments.second,
-          out, &moments.scaled_mass, out, &moments.log_scale)) {
+  if (!PyArg_ParseTuple(args, "(nnO&)(O&nnnnpO&p)(nnO&O&O&O&nnnnp)idO&|O&O&O&O&O&O&",            //
+                        &variant, &team.size, to_address<OpenMpEntry>, &team.openmp,             //
+                        raw, &x.data, &x.n, &x.d, &x.row_stride, &x.column_stride, &is_float32,  //
+                        raw, &x.weight, &weight_is_float32,                                      //
+                        &runs, &m.k, in, &m.log_weights, in, &m.loc, in, &m.df, in, &m.scale,    //
+                        &m.run_stride, &m.component_stride, &m.row_stride, &m.column_stride,
+                        &diagonal,                                                 //
+                        &task, &job.temperature, to_address<void*>, &job.per_row,  //
+                        out, &moments.objective, out, &moments.mass, out, &moments.first, out,
+                        &moments.second, out, &moments.scaled_mass, out, &moments.log_scale)) {
     return nullptr;
   }
   if (variant < 0 || variant >= Index(runnable().size())) {
@@ -106,8 +106,15 @@ PyMethodDef methods[] = {
     {nullptr, nullptr, 0, nullptr},
 };
 
-PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "_fused", "The fused CPU kernel.", 0, methods, nullptr, nullptr, nullptr, nullptr};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT,
+                          "_fused",
+                          "The fused CPU kernel.",
+                          0,
+                          methods,
+                          nullptr,
+                          nullptr,
+                          nullptr,
+                          nullptr};
 
 }  // namespace
 }  // namespace admix

@@ -135,7 +135,8 @@ inline void pack(const Job& job, void* memory) {
     }
   }
   double* peaks = model.work;
-  const Metric metric = s.diagonal ? pack_diagonal(m, s, model, peaks) : pack_full(job, s, model, peaks);
+  const Metric metric =
+      s.diagonal ? pack_diagonal(m, s, model, peaks) : pack_full(job, s, model, peaks);
   double peak = -HUGE_VAL;
   for (Index c = 0; c < s.k; ++c) {
     peaks[c] = m.log_weights[c] + log_normaliser(m.df, c, double(s.d)) - peaks[c];

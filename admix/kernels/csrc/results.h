@@ -34,7 +34,8 @@ class Totals {
     for (Index c = 0; c < k_; ++c) {
       add(out_.first + c * d_, sums + at.first + c * at.width, d_);
       for (Index i = 0; i < rows_; ++i) {
-        add(out_.second + (c * rows_ + i) * d_, sums + at.second + c * at.second_stride + i * at.width,
+        add(out_.second + (c * rows_ + i) * d_,
+            sums + at.second + c * at.second_stride + i * at.width,
             job_.mixture.diagonal ? d_ : i + 1);
       }
     }

@@ -21,16 +21,27 @@ inline Block next_block(const Rows& rows, const Shape& s, Index begin, Index wan
     const Index count = smaller(wanted, safe) / kTileRows * kTileRows;
     if (count > 0) return {from, rows.row_stride, count};
   }
-  const Index padded = round_up(wanted, kTileRows);
-  for (Index tile = 0; tile < padded; tile += kTileRows) {
-    for (Index j = 0; j < s.d; ++j) {
-      for (Index i = tile; i < tile + kTileRows; ++i) {
-        staged[i * s.d + j] = from[smaller(i, wanted - 1) * rows.row_stride + j * rows.column_stride];
+  Index row = 0;
+  if (rows.row_stride == 1) {
+    // Column-major, as data frames are.
+    for (; row + kLanes <= wanted; row += kLanes) {
+      for (Index j = 0; j < s.d; j += kLanes) {
+        Vec square[kLanes];
+        ADMIX_EACH(i, kLanes)
+          square[i] = load(from + row + smaller(j + i, s.d - 1) * rows.column_stride);
+        transpose(square);
+        ADMIX_EACH(i, kLanes) store(staged + (row + i) * s.width + j, square[i]);
       }
     }
   }
-  store(staged + padded * s.d, Vec{});
-  return {staged, s.d, wanted};
+  // The last row is repeated to fill its tile.
+  for (; row < round_up(wanted, kTileRows); ++row) {
+    const Real* source = from + smaller(row, wanted - 1) * rows.row_stride;
+    Real* target = staged + row * s.width;
+    store(target + s.width - kLanes, Vec{});
+    for (Index j = 0; j < s.d; ++j) target[j] = source[j * rows.column_stride];
+  }
+  return {staged, s.width, wanted};
 }
 
 template <int Count>
@@ -78,7 +89,7 @@ ADMIX_INLINE void load_weights(const Rows& rows, Index begin, Index count, Tile&
   }
 }
 
-// Fetches the next tile a few cache lines at a time, in the shadow of this tile's arithmetic.
+// Fetches rows ahead a few cache lines at a time, in the shadow of this tile's arithmetic.
 struct Lookahead {
   static constexpr Index kLine = 64;
   std::uintptr_t at = 0;  // not a pointer, since it runs past the array; prefetches never fault

@@ -7,7 +7,14 @@
 #include <utility>
 
 #if defined(__SSE2__)
+#pragma GCC diagnostic push
+#if !defined(__clang__)
+// GCC 12 warns about the undefined vectors in its own header.
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
 #include <immintrin.h>
+#pragma GCC diagnostic pop
 #endif
 
 #include "job.h"
@@ -20,7 +27,9 @@
 #define ADMIX_UNROLL _Pragma("GCC unroll 64")
 #endif
 // A loop that is unrolled completely, so that arrays indexed by it live in registers.
-#define ADMIX_EACH(i, count) ADMIX_UNROLL for (int i = 0; i < (count); ++i)
+#define ADMIX_EACH(i, count) \
+  ADMIX_UNROLL               \
+  for (int i = 0; i < (count); ++i)
 
 namespace admix {
 namespace {
@@ -43,7 +52,7 @@ constexpr int kVectorBytes = 64, kTile = 4, kSolveRows = 6, kOuterRows = 8, kOut
 #elif defined(__AVX2__)
 constexpr int kVectorBytes = 32, kTile = 3, kSolveRows = 4, kOuterRows = 4, kOuterVectors = 3;
 #elif defined(__aarch64__)
-constexpr int kVectorBytes = 16, kTile = 4, kSolveRows = 5, kOuterRows = 6, kOuterVectors = 3;
+constexpr int kVectorBytes = 16, kTile = 4, kSolveRows = 5, kOuterRows = 8, kOuterVectors = 3;
 #else
 constexpr int kVectorBytes = 16, kTile = 3, kSolveRows = 3, kOuterRows = 4, kOuterVectors = 2;
 #endif
@@ -86,7 +95,8 @@ ADMIX_INLINE void store(void* to, V v) {
 ADMIX_INLINE double sum_lanes(Vec v) {
   double part[kLanes];
   ADMIX_EACH(lane, kLanes) part[lane] = v[lane];
-  ADMIX_UNROLL for (int half = kLanes / 2; half > 0; half /= 2) {
+  ADMIX_UNROLL
+  for (int half = kLanes / 2; half > 0; half /= 2) {
     ADMIX_EACH(lane, half) part[lane] += part[lane + half];
   }
   return part[0];

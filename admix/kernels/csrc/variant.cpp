@@ -1,5 +1,5 @@
 // The sweep over a range of rows. This file is compiled once per instruction set and precision:
-// ADMIX_BITS is 32 or 64, and ADMIX_KERNEL names the one symbol that it exports.
+// ADMIX_BITS is 32 or 64, and ADMIX_SYMBOL names the one symbol that it exports.
 #include <float.h>
 
 #include "assign.h"
@@ -165,7 +165,7 @@ void sweep(const Job& job, void* model, void* scratch, Index begin, Index end, d
 
 }  // namespace
 
-extern const Kernel ADMIX_KERNEL;
-const Kernel ADMIX_KERNEL = {plan, pack, sweep};
+extern const Kernel ADMIX_SYMBOL;
+const Kernel ADMIX_SYMBOL = {plan, pack, sweep};
 
 }  // namespace admix
