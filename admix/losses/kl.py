@@ -19,9 +19,10 @@ class _PairwiseKL(Loss):
     ) -> Tensor:
         if "pairwise_kl" not in shared:
             shared["pairwise_kl"] = model.components.pairwise_kl()
-        return self._half(shared["pairwise_kl"]).sum()
+        return self.half(shared["pairwise_kl"]).sum()
 
-    def _half(self, kl: Tensor) -> Tensor:
+    def half(self, kl: Tensor) -> Tensor:
+        """A `(k, k)` matrix with zeros for the pairs that this term leaves out."""
         raise NotImplementedError
 
 
@@ -34,7 +35,7 @@ class KLForward(_PairwiseKL):
 
     name = "klf"
 
-    def _half(self, kl: Tensor) -> Tensor:
+    def half(self, kl: Tensor) -> Tensor:
         return kl.triu(1)
 
 
@@ -43,5 +44,5 @@ class KLBackward(_PairwiseKL):
 
     name = "klb"
 
-    def _half(self, kl: Tensor) -> Tensor:
+    def half(self, kl: Tensor) -> Tensor:
         return kl.tril(-1)

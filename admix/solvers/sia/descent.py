@@ -11,10 +11,13 @@ from admix.losses.determinant import Determinant
 from admix.losses.kl import KLBackward, KLForward
 from admix.models.mixture import Mixture
 from admix.solvers import gradient
-from admix.solvers.loop import Result
+from admix.solvers.loop import Result, run
 from admix.solvers.problem import Problem
 from admix.solvers.settings import Settings
+from admix.solvers.sia.gaussian_objective import GaussianObjective
+from admix.solvers.stopping import SmallChange, choose_rule
 
+# The paper omits its learning rate. This one reproduces its pinwheel figure.
 _PAPER_STEPS, _PAPER_TOLERANCE, _PAPER_RATE = 100, 1e-5, 0.01
 _SHORT_STEPS, _SHORT_RATE = 15, 0.02
 _LINE_SEARCH_ITERATIONS, _TOLERANCE = 50, 1e-4
@@ -74,7 +77,7 @@ def briefly(model: Mixture, problem: Problem, settings: Settings) -> Result:
     rate = _SHORT_RATE / model.n_features
     steps = min(settings.iterations(_SHORT_STEPS), _SHORT_STEPS)
     settings = _with_defaults(replace(settings, max_iter=steps), learning_rate=rate)
-    result = gradient.solve(model, problem, settings)
+    result = _run(gradient.GradientStep(model, problem, settings), settings, tol=0.0)
     if result.reason == "max_iter" and steps == _SHORT_STEPS:
         result.reason = "stopped early"
     return result
@@ -82,20 +85,22 @@ def briefly(model: Mixture, problem: Problem, settings: Settings) -> Result:
 
 def as_published(model: Mixture, problem: Problem, settings: Settings) -> Result:
     """Plain Adam on the raw parameters, until the summed objective changes by less than 1e-5."""
-    settings = _with_defaults(
-        settings,
-        max_iter=_PAPER_STEPS,
-        tol=_PAPER_TOLERANCE / problem.profile.total_weight,
-        learning_rate=_PAPER_RATE,
+    settings = _with_defaults(settings, learning_rate=_PAPER_RATE)
+    step = gradient.GradientStep(
+        model, problem, settings, torch.optim.Adam, standardize=False, decay=False
     )
-    if settings.stopping == "auto":
-        settings = replace(settings, stopping="tolerance")
-    return gradient.solve(
-        model, problem, settings, optimizer=torch.optim.Adam, standardize=False, decay=False
-    )
+    return _run(step, settings, tol=_PAPER_TOLERANCE / problem.profile.total_weight)
 
 
 DESCENTS = {"converge": to_convergence, "brief": briefly, "paper": as_published}
+
+
+def _run(step: gradient.GradientStep, settings: Settings, tol: float) -> Result:
+    if GaussianObjective.serves(step.model, settings.loss):
+        step.objective = GaussianObjective(step.model, step.problem, settings)
+    tol = tol if settings.tol is None else settings.tol
+    rule = choose_rule(settings, tol, SmallChange(tol))
+    return run(step, rule, settings.iterations(_PAPER_STEPS), settings.monitor)
 
 
 def _with_defaults(settings: Settings, **defaults: Any) -> Settings:
