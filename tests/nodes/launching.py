@@ -1,11 +1,14 @@
 """Start the processes that the tests of many ranks need."""
 
+import json
 import os
 import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import psutil
 
 HERE = Path(__file__).parent
@@ -35,6 +38,23 @@ def finish(process, seconds=300):
     return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
 
 
-def torchrun(n_ranks, *arguments, cwd=None):
-    launcher = sys.executable, HERE / "local_torchrun.py", f"--nproc-per-node={n_ranks}"
-    return finish(start(*launcher, *arguments, cwd=cwd))
+def torchrun(folder, **jobs):
+    """Run each job's arguments under torchrun, in `folder`. Returns their exit codes and output."""
+    script = HERE / "local_torchrun.py"
+    done = finish(start(sys.executable, script, json.dumps(jobs, default=str), cwd=folder), 600)
+    logs = {path.stem: path.read_text() for path in folder.glob("*.log")}
+    assert done.returncode == 0, (done.stderr, logs)
+    return {name: (int((folder / f"{name}.code").read_text()), logs[name]) for name in jobs}
+
+
+def write_shards(folder):
+    """Three uneven files, sorted by class, and all their rows."""
+    rng = np.random.default_rng(0)
+    kind = np.repeat(["p", "q"], [150, 90])
+    x = rng.normal(size=(240, 2)) + np.outer(kind == "q", [3, 1])
+    frame = pd.DataFrame(
+        {"name": [f"n{i}" for i in range(240)], "a": x[:, 0], "b": x[:, 1], "kind": kind}
+    )
+    for index, rows in enumerate([slice(0, 50), slice(50, 170), slice(170, 240)]):
+        frame[rows].to_csv(folder / f"shard{index}.csv", index=False)
+    return frame

@@ -1,7 +1,6 @@
 """Fits that every rank runs on its own shard, all in one launch, and the tests run on all rows."""
 
 import pickle
-import sys
 import warnings
 from pathlib import Path
 
@@ -85,7 +84,8 @@ def conquered(shards, **options):
     return admix.split_and_conquer(shards, 2, init=TRUTHS["gaussian"](), random_state=0, **options)
 
 
-def main(folder):
+def main():
+    warnings.simplefilter("ignore")
     peers = world()
     results = {case: fit_case(case, peers) for case in CASES}
     results["timestamps"] = timestamps(peers)
@@ -105,8 +105,8 @@ def main(folder):
         s for process in processes for s in process.net_connections() if s.status == "LISTEN"
     ]
     results["listening"] = {s.laddr.ip for s in sockets}
-    (Path(folder) / f"{peers.rank}.pickle").write_bytes(pickle.dumps(results))
+    Path(f"{peers.rank}-of-{peers.size}.pickle").write_bytes(pickle.dumps(results))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()

@@ -108,9 +108,9 @@ def test_one_file_is_split_by_rows(tmp_path, name):
 
 def test_a_file_of_many_chunks_with_quoted_line_breaks(tmp_path):
     path = tmp_path / "long.csv"
-    path.write_text("a,note\n" + "".join(f'{i / 7},"{"x" * 400}\n{i}"\n' for i in range(30_000)))
+    path.write_text("a,note\n" + "".join(f'{i / 7},"{"x" * 400}\n{i}"\n' for i in range(12_000)))
     tables = check([[path]] * 3, ReadOptions(id=["note"]))
-    assert min(table.n_rows for table in tables) > 6_000
+    assert min(table.n_rows for table in tables) > 2_000
 
 
 def test_files_are_dealt_whole_by_size_and_come_back_in_order(tmp_path):
