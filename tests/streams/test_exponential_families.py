@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 import torch
 from examples_exponential import EXAMPLES
-from scipy import stats
+from scipy import special, stats
 
 from admix.data.profile import profile
 from admix.data.source import Source
@@ -206,6 +206,17 @@ def test_divergences_are_bregman(name):
     # Only Bregman divergences split like this about the mean.
     parts = to_mean.mean() + model.components.divergence(mean, features)[0]
     torch.testing.assert_close(between.mean(0), parts)
+
+
+def test_mostly_zero_counts_match_scipy():
+    probs = np.random.default_rng(0).dirichlet(np.ones(90), 2)
+    family = families.Multinomial.from_parameters(probs, trials=5)
+    x = Mixture(family).sample(20, seed=0)[0]
+    expected = stats.multinomial(5, probs[0]).logpmf(array(x))
+    np.testing.assert_allclose(array(family.expect(x).log_prob[:, 0]), expected)
+    shifted = array(x) / 5 + 1 / 20
+    expected = 5 * special.kl_div(shifted[:, None], shifted).sum(2)
+    np.testing.assert_allclose(family.divergence(x / 5, x / 5), expected, atol=1e-10)
 
 
 def test_sizes_come_from_the_data():

@@ -9,7 +9,7 @@ from torch import Tensor, distributions
 
 from admix.data.profile import Profile
 from admix.errors import InputError
-from admix.models.exponential_families import _bregman, _checks
+from admix.models.exponential_families import _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
 from admix.models.family import Expectation
 from admix.models.statistics import Sums
@@ -62,6 +62,9 @@ class Multinomial(ExponentialFamily):
         outside = _row_sums(x, lambda values: (~self.in_support(values)).to(values.dtype))
         return torch.where(outside > 0, -torch.inf, self.expect(x).log_prob)
 
+    def expect(self, x: Tensor) -> Expectation:
+        return super().expect(_thinned(x))
+
     def expect_incomplete(self, x: Tensor) -> Expectation:
         raise InputError(
             "The multinomial family cannot take missing counts, since a row's total is then "
@@ -88,8 +91,13 @@ class Multinomial(ExponentialFamily):
         return x / x.sum(1, keepdim=True).clamp_min(1)
 
     def divergence(self, x: Tensor, centers: Tensor) -> Tensor:
+        # The relative entropy of x + shift from centers + shift, skipping the zeros of x.
         shift = 1 / min(self.n_features, 2 * self.trials) / 2
-        return self.trials * _bregman.relative_entropy(x + shift, centers + shift)
+        rows, seeds = _thinned(x).double(), centers.double()
+        log_ratio = (seeds / shift).log1p()
+        own = _row_sums(rows, lambda share: (share + shift) * (share / shift).log1p() - share)
+        value = own - rows @ log_ratio.T.contiguous() + (seeds - shift * log_ratio).sum(1)
+        return (self.trials * value).clamp_min(0).to(x.dtype)
 
     def _natural(self) -> Tensor:
         return self.logits.double().log_softmax(1)
@@ -130,6 +138,16 @@ class Multinomial(ExponentialFamily):
     def chunk_rows(self) -> int:
         # Sparse rows are far narrower than d, and each chunk costs k x d whatever its length.
         return max(super().chunk_rows, 1024)
+
+
+def _thinned(x: Tensor) -> Tensor:
+    """Dense rows as sparse ones if most cells are zero, as in a sample of sparse data."""
+    if x.is_sparse or x.is_meta or x.requires_grad or x.count_nonzero() > x.numel() // 10:
+        return x
+    index = x.nonzero().T
+    return torch.sparse_coo_tensor(
+        index, x[index[0], index[1]], x.shape, is_coalesced=True, check_invariants=False
+    )
 
 
 def _row_sums(x: Tensor, term: Callable[[Tensor], Tensor]) -> Tensor:
