@@ -74,6 +74,7 @@ def _run(
     loc, log_weights = _dense(c.loc, shape), _dense(c.log_weights, shape[:-1])
     df = loc if c.df is None else _dense(c.df, shape[:-1])
     scale = c.scale.double()
+    strides: tuple[int, ...]
     if c.diagonal:
         run_stride, component_stride, column_stride = scale.expand(runs, k, d).stride()
         strides = (run_stride, component_stride, 0, column_stride)

@@ -20,6 +20,7 @@ class _Sweep:
     """Yields each chunk's ``log(weight * density) - peak``, as ``(..., k, n)``.
 
     Leaving out the highest peak keeps tiny distances apart when all peaks are equal, as in k-means.
+    For Student t components, ``growth`` is the latest chunk's ``1 + mahalanobis**2 / df``.
     """
 
     def __init__(self, x: Tensor, c: Components, hard: bool) -> None:
@@ -46,14 +47,12 @@ class _Sweep:
             joint = self.engine.scores()
             if self._df is not None:
                 # Rounding in lifted features can take a distance just below zero.
-                self._fall = joint.mul_(-2 / self._df).clamp_min_(0).log1p_()
-                joint = torch.addcmul(self._handicap, self._fall, self._df + d, value=-0.5)
+                ratio = joint.mul_(-2 / self._df).clamp_min_(0)
+                self.growth = ratio + 1
+                # log is faster than log1p, but a large df would magnify its rounding in float32.
+                self.log_growth = self.growth.log() if ratio.itemsize == 8 else ratio.log1p_()
+                joint = torch.addcmul(self._handicap, self.log_growth, self._df + d, value=-0.5)
             yield rows, joint
-
-    def log_u(self) -> Tensor:
-        """For the latest chunk of a Student t mixture."""
-        assert self._df is not None
-        return torch.log1p(self._x.shape[1] / self._df) - self._fall
 
 
 def _assign(joint: Tensor, temperature: float, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -91,15 +90,18 @@ def accumulate(x: Tensor, weight: Tensor | None, c: Components, temperature: flo
         objective += score.sum((-2, -1), dtype=torch.float64)
         r *= factor
         if c.df is not None:
-            log_u = sweep.log_u()
             mass += r.sum(-1)
-            log_scale += (r * log_u).sum(-1)
-            r *= log_u.exp_()
+            log_scale -= sweep.log_growth.mul_(r).sum(-1)
+            r /= sweep.growth
         sweep.engine.add(r)
     scaled_mass, first, second = sweep.engine.totals()
     if c.df is None:
-        mass += scaled_mass
-    return Moments(objective, mass, first, second, scaled_mass, log_scale)
+        return Moments(objective, scaled_mass.clone(), first, second, scaled_mass, log_scale)
+    peak_u = 1 + x.shape[1] / c.df.double()  # u = peak_u / growth
+    first *= peak_u[..., None]
+    second *= peak_u[..., None] if c.diagonal else peak_u[..., None, None]
+    log_scale += mass * peak_u.log()
+    return Moments(objective, mass, first, second, scaled_mass * peak_u, log_scale)
 
 
 @torch.no_grad()
