@@ -35,7 +35,7 @@ SPHERICAL_HD: dict[str, Any] = {
     "solver": "sia-hd",
     "family_params": {"covariance_type": "spherical"},
 }
-COSTLY_DRAWS = 3  # the most for the paper's protocol in high dimensions
+COSTLY_DRAWS = 2  # the most for the paper's protocol in high dimensions
 
 
 class Case(NamedTuple):
@@ -120,7 +120,7 @@ def table_5() -> None:
     ari_table(
         "Table 5: t-contaminated",
         [
-            Case(f"df = {df}", partial(generators.t_contaminated, df), paper[df][-1], None, 5)
+            Case(f"df = {df}", partial(generators.t_contaminated, df), paper[df][-1], None, 3)
             for df in paper
         ],
     )
@@ -137,14 +137,14 @@ def table_5() -> None:
 
 def table_6() -> None:
     paper = {3: (0.517, 0.091), 4: (0.812, 0.093), 5: (0.969, 0.039), 7: (0.994, 0.007)}
-    cases = [Case(f"λ = {s}", partial(generators.cubed, s), *paper[s], 6) for s in paper]
+    cases = [Case(f"λ = {s}", partial(generators.cubed, s), *paper[s], 4) for s in paper]
     ari_table("Table 6: cubed", cases)
 
 
 def table_7() -> None:
     paper = {100: (0.123, 0.157), 50: (0.195, 0.247), 20: (0.224, 0.286)}
     cases = [
-        Case(f"N₂ = {n}", partial(generators.unbalanced, (100, n)), *paper[n], 8) for n in paper
+        Case(f"N₂ = {n}", partial(generators.unbalanced, (100, n)), *paper[n], 5) for n in paper
     ]
     ari_table("Table 7: unbalanced", cases)
 
@@ -155,7 +155,7 @@ def table_8() -> None:
     sparse = generators.sparse_high_dimensional
     cases = [Case(f"100/{d}", partial(sparse, d), *full[d], 10, GAUSSIAN_HD) for d in full]
     cases += [
-        Case(f"100/{d}, factor", partial(sparse, d), *factor[d], 4, FACTOR_HD) for d in factor
+        Case(f"100/{d}, factor", partial(sparse, d), *factor[d], 3, FACTOR_HD) for d in factor
     ]
     ari_table("Table 8: n/p", cases)
 
@@ -163,7 +163,7 @@ def table_8() -> None:
 def table_9() -> None:
     paper = {200: (0.1825, 0.210), 100: (0.256, 0.241), 50: (0.108, 0.140)}
     generate = generators.random_covariances
-    cases = [Case(f"100/{d}", partial(generate, d), *paper[d], 10, GAUSSIAN_HD) for d in paper]
+    cases = [Case(f"100/{d}", partial(generate, d), *paper[d], 6, GAUSSIAN_HD) for d in paper]
     ari_table("Table 9: random covariances", cases)
 
 
@@ -186,9 +186,9 @@ def table_11() -> None:
             shift,
             paper[shift],
             tally(shift, COSTLY_DRAWS, partial(criteria, as_published, GAUSSIAN_HD))[0],
-            *tally(shift, 10, partial(criteria, by_default, GAUSSIAN_HD)),
-            tally(shift, 5, partial(criteria, by_default, SPHERICAL_HD))[0],
-            *tally(shift, 10, lambda x, k: [-silhouette_score(x, k_means(x, k))]),
+            *tally(shift, 6, partial(criteria, by_default, GAUSSIAN_HD)),
+            tally(shift, 4, partial(criteria, by_default, SPHERICAL_HD))[0],
+            *tally(shift, 6, lambda x, k: [-silhouette_score(x, k_means(x, k))]),
         ]
 
     header = ["λ", "Paper, MPKL", "Paper's protocol, MPKL", "Defaults, MPKL", "AIC", "BIC"]

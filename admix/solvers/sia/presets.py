@@ -92,7 +92,7 @@ def solve_high_dimensional(
         penalty = penalty.settled(model)
     elif descent == "brief":
         # With so few rows each keeps its component, so trials could not tell weights apart.
-        penalty = at_strength(penalty.settled(model), USUAL_STRENGTH, model, problem)
+        penalty = at_strength(penalty, USUAL_STRENGTH, model, problem)
     else:
         constrained = settings.start_given or model.frozen or problem.sample.known is not None
         restart = _is_gaussian(model) and not (constrained or _is_wide(model, problem))
