@@ -36,7 +36,7 @@ def write_report(
     is_images = estimator._fitted.schema.image_shape is not None
     found = [] if is_images else traits(summary)
     k = len(summary["clusters"])
-    ranked = most_telling(found, summary, max(_MOST_CELLS // k, _TRAITS_SHOWN))
+    ranked = most_telling(found, summary, _TRAITS_SHOWN)[: max(_MOST_CELLS // k, _TRAITS_SHOWN)]
     is_short = len(found) <= _TRAITS_SHOWN + 5
     page = _templates().get_template("report.html")
     text = page.render(
@@ -77,7 +77,7 @@ def estimator_html(estimator: "Predictor") -> str:
         fitted=fitted,
         record=record,
         names=[names[i] for i in columns],
-        spreads=centers.std(0).tolist(),
+        spreads=(np.ptp(centers, axis=0) / 10).tolist(),
         rows=[(i, weights[i], centers[i].tolist()) for i in shown]
         + [(wording.NOISE, weights[-1], [None] * len(columns))] * model.has_noise,
         n_hidden=k - len(shown),
@@ -99,7 +99,7 @@ def _pictures(estimator: "Predictor", summary: Summary, X: Any) -> dict[str, _Im
     if (selection := summary["selection"]) and selection["runners_up"]:
         figure = curves.candidates(selection["table"], selection["criterion"])
         pictures["selection"] = _embedded(figure)
-    if len(fitted.record.history) > 2:
+    if len(history := fitted.record.history) > 2 and max(history) - min(history) > curves.FLAT:
         pictures["convergence"] = _embedded(curves.convergence(estimator))
     return pictures
 

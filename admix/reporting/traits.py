@@ -8,7 +8,7 @@ from admix.reporting.narrative import Summary
 from admix.reporting.wording import number, printable
 
 _NOTABLE = 0.25  # in standard deviations of all rows
-_NAME_LENGTH = 28
+_NAME_LENGTH, _CONTENDERS = 28, 100
 
 
 class Trait(NamedTuple):
@@ -19,6 +19,7 @@ class Trait(NamedTuple):
     means: np.ndarray  # (k + 1,); shares for a level, NaN for an empty cluster
     sds: np.ndarray  # (k + 1,)
     effects: np.ndarray  # (k,): distances from the overall mean, in overall standard deviations
+    spread: float  # within a typical cluster; it sets the decimal places
 
     def name(self, limit: int | None = None) -> str:
         column = printable(self.column, limit)
@@ -26,12 +27,10 @@ class Trait(NamedTuple):
 
     def value(self, position: int) -> str:
         mean = float(self.means[position])
-        if self.level is None or np.isnan(mean):
-            return number(mean, float(np.nan_to_num(self.sds[-1])))
-        return f"{mean:.0%}"
+        return number(mean, self.spread) if self.level is None or np.isnan(mean) else f"{mean:.0%}"
 
     def deviation(self, position: int) -> str:
-        return number(float(f"{self.sds[position]:.2g}"))
+        return number(float(self.sds[position]), self.spread)
 
 
 def traits(summary: Summary) -> list[Trait]:
@@ -50,29 +49,49 @@ def traits(summary: Summary) -> list[Trait]:
     return found
 
 
-def most_telling(found: list[Trait], summary: Summary, count: int) -> list[Trait]:
-    """The traits whose variance the clusters explain best, best first."""
+def most_telling(found: list[Trait], summary: Summary, n_varied: int) -> list[Trait]:
+    """Those whose variance the clusters explain best come first, the first few without echoes."""
     sizes = np.array([cluster["size"] for cluster in summary["clusters"]], dtype=float)
-    return sorted(found, key=lambda trait: -(sizes @ trait.effects**2))[:count]
+    ranked = sorted(found, key=lambda trait: -(sizes @ trait.effects**2))
+    leading = _varied(ranked, np.sqrt([sizes @ trait.effects**2 for trait in ranked]), n_varied)
+    return [ranked[index] for index in dict.fromkeys([*leading, *range(len(ranked))])]
 
 
 def highlights(found: list[Trait], position: int, count: int) -> list[str]:
     """Phrases for the columns in which one cluster is furthest from the overall mean."""
-
-    def strength(trait: Trait) -> float:
-        effect = trait.effects[position]
-        return float(abs(effect) if trait.level is None else effect)
-
+    # The absence of a level says less than the presence of another.
+    strengths = [
+        abs(t.effects[position]) if t.level is None else t.effects[position] for t in found
+    ]
+    best = [i for i in np.argsort(strengths)[::-1][:_CONTENDERS] if strengths[i] >= _NOTABLE]
     phrases: dict[str, str] = {}
-    for trait in sorted(found, key=strength, reverse=True):
-        if strength(trait) < _NOTABLE or len(phrases) == count:
-            break
+    for index in _varied([found[i] for i in best], np.take(strengths, best), count):
+        trait = found[best[index]]
         side = "" if trait.level is not None else "high " if trait.effects[position] > 0 else "low "
         phrase = f"{side}{trait.name(_NAME_LENGTH)} ({trait.value(position)})"
         phrases.setdefault(trait.column, phrase)
     return list(phrases.values())
 
 
+def _varied(found: list[Trait], strengths: np.ndarray, count: int) -> list[int]:
+    """The strongest, where one that echoes an earlier choice across the clusters counts half."""
+    if not found:
+        return []
+    patterns = np.array([trait.effects for trait in found])
+    patterns /= np.linalg.norm(patterns, axis=1, keepdims=True).clip(1e-300)
+    discount, chosen = np.ones(len(found)), list[int]()
+    for _ in range(min(count, len(found))):
+        scores = strengths * discount
+        scores[chosen] = -1
+        chosen.append(int(scores.argmax()))
+        discount = np.minimum(discount, 1 - (patterns @ patterns[chosen[-1]]) ** 16 / 2)
+    return chosen
+
+
 def _trait(column: str, level: str | None, means: np.ndarray, sds: np.ndarray) -> Trait:
-    effects = (means[:-1] - means[-1]) / (sds[-1] if sds[-1] > 0 else np.inf)
-    return Trait(column, level, means, sds, np.where(np.isnan(effects), 0.0, effects))
+    overall = float(sds[-1]) if sds[-1] > 0 else 0.0
+    effects = (means[:-1] - means[-1]) / (overall or np.inf)
+    effects[np.isnan(effects)] = 0
+    # Below a millionth of the whole, a cluster's spread is the rounding error of a constant.
+    within = sorted(sd for sd in sds.tolist() if sd > 1e-6 * overall) or [0.0]
+    return Trait(column, level, means, sds, effects, within[(len(within) - 1) // 2])

@@ -26,19 +26,16 @@ def printable(text: object, limit: int | None = None) -> str:
 
 
 def number(value: float | None, spread: float | None = None) -> str:
-    """Four significant digits, or more where differences the size of `spread` need them."""
+    """To the places that give `spread` two digits; without one, to four significant digits."""
     if value is None or not math.isfinite(value):
         return "-"
-    digits = 4
-    if spread and value:
-        lead = math.floor(math.log10(abs(value))) - math.floor(math.log10(spread))
-        if lead < -3:
-            return "0"
-        digits = min(max(lead + 2, 4 if lead >= 0 else 3 + lead, 1), 15)
-    if 1000 <= abs(value) < 1e15:
-        whole = math.floor(math.log10(abs(value))) + 1
-        return f"{value:,.{max(digits - whole, 0)}f}"
-    return f"{value + 0.0:.{digits}g}"
+    if not spread:
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:z.4g}"
+    places = 1 - math.floor(math.log10(spread))
+    if places <= 7 and abs(value) < 1e15:
+        return f"{value:z,.{max(places, 0)}f}"
+    value = round(value, places)
+    return f"{value:z.{min(max(places + math.ceil(math.log10(abs(value) or 1)), 1), 15)}g}"
 
 
 def score(value: float | None) -> str:

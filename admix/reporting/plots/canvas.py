@@ -24,7 +24,7 @@ def new_figure(width: float, height: float) -> Figure:
     return Picture(figsize=(width, height), layout="constrained")
 
 
-def axes(given: Axes | None, size: tuple[float, float] = (6.8, 4.6)) -> tuple[Figure, Axes]:
+def axes(given: Axes | None, size: tuple[float, float] = (6.8, 4.8)) -> tuple[Figure, Axes]:
     """The user's axes as they are, or fresh ones."""
     if given is None:
         figure = new_figure(*size)
@@ -42,9 +42,11 @@ def tidy(ax: Axes) -> Axes:
 
 
 def footnote(ax: Axes, notes: list[str]) -> None:
-    """Say, above the plot, what its marks mean."""
+    """Say what the marks mean, under the axis label: the title is the user's to set."""
     if notes:
-        ax.set_title("; ".join(notes), loc="right", fontsize=8, color=MUTED, **LITERAL)
+        under: Any = {"xycoords": ax.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
+        style: Any = {"ha": "center", "va": "top", "size": 8, "color": MUTED, **LITERAL}
+        ax.annotate("; ".join(notes), (0.5, 0), **under, **style)
 
 
 def legend(ax: Axes, handles: list[Any], title: str | None = None) -> None:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from admix.estimators.predictor import Predictor
     from admix.estimators.selection import Selection
 
+FLAT = 1e-3  # a change in the objective per row that is not worth a picture
 _MOST_NAMED = 6
 _MARKERS = "os^Dvp"
 
@@ -69,6 +70,8 @@ def convergence(
     steps = range(1, len(record.history) + 1)
     marker = "o" if len(steps) <= 40 else ""
     (line,) = ax.plot(steps, record.history, marker=marker, markersize=3)
+    # A start may be at the optimum already. Its rounding errors must not look like progress.
+    ax.update_datalim([(1, record.history[-1] - FLAT), (1, record.history[-1] + FLAT / 10)])
     step_one = record.details.get("sia", {}).get("step_one", {}).get("n_iter", len(steps))
     notes = [narrative.ending(record.solver, len(steps), record.reason)]
     if step_one < len(steps):

@@ -13,25 +13,26 @@ from admix.reporting.plots.scene import Scene
 from admix.reporting.plots.views import Axis, View
 from admix.reporting.wording import NOISE, cluster_color, printable
 
-MASSES = (0.5, 0.95)
+_MASSES, _MASSES_OF_MANY = (0.5, 0.95), (0.8,)
 _MOST_BARS, _MOST_LEVELS_NAMED = 60, 20
-_MANY_CLUSTERS = 12
+_MANY_CLUSTERS = 6
 
 
 def limits(scene: Scene, view: View) -> np.ndarray:
-    """Each axis's `(low, high)`. It holds every cluster, but not strays that would dwarf them."""
-    groups = [view.points[scene.labels == cluster] for cluster in np.unique(scene.labels)]
-    low = np.min([np.quantile(group, 0.05, axis=0) for group in groups], axis=0)
-    high = np.max([np.quantile(group, 0.95, axis=0) for group in groups], axis=0)
-    reach = np.where(high > low, high - low, np.inf)
-    near = (view.points >= low - reach) & (view.points <= high + reach)
-    shown = np.where(near, view.points, np.nan)
-    return np.column_stack([np.fmin.reduce(shown), np.fmax.reduce(shown)])
+    """Each axis's `(low, high)`."""
+    shown = np.where(scene.is_near(view.points), view.points, np.nan)
+    low, high = np.fmin.reduce(shown), np.fmax.reduce(shown)
+    if len(view.axes) == 2 and isinstance(view.family, Gaussian | StudentT):
+        rings = [ellipse(view.family, i, _MASSES[-1]) for i in range(view.family.n_components)]
+        room = 0.1 * (high - low)  # for outlines that reach a little past the rows
+        low = np.clip(np.min(rings, axis=(0, 1)), low - room, low)
+        high = np.clip(np.max(rings, axis=(0, 1)), high, high + room)
+    return np.column_stack([low, high])
 
 
 def padded(bounds: np.ndarray, axis: Axis) -> tuple[float, float]:
     low, high = bounds
-    margin = max(0.07 * (high - low), 0.6 * axis.is_discrete) or max(0.5, 1e-6 * abs(low))
+    margin = max(0.05 * (high - low), 0.6 * axis.is_discrete) or max(0.5, 1e-6 * abs(low))
     return low - margin, high + margin
 
 
@@ -78,9 +79,9 @@ def dot_area(n: int) -> float:
 def points(
     ax: Axes, scene: Scene, view: View, area: float | np.ndarray, color: str | None = None
 ) -> list[str]:
-    places, notes = _jittered(view)
+    places, notes = _jittered(scene, view)
     palette = to_rgba_array([color or cluster_color(cluster) for cluster in scene.clusters], 0.75)
-    colors, areas = palette[scene.labels], np.broadcast_to(area, len(places))
+    colors = palette[scene.labels]
     # In random order, so that no cluster hides another.
     order = np.random.default_rng(0).permutation(len(places))
     is_noise = scene.labels == NOISE
@@ -92,16 +93,18 @@ def points(
     for is_kind, style, colored in kinds:
         if len(rows := order[is_kind[order]]):
             options: dict = {**style, colored: colors[rows], "rasterized": len(places) > 500}
-            ax.scatter(*places[rows].T, s=areas[rows], **options)
+            ax.scatter(
+                *places[rows].T, s=area[rows] if isinstance(area, np.ndarray) else area, **options
+            )
     return notes + ["hollow: values imputed"] * bool((view.is_imputed & ~is_noise).any())
 
 
-def outlines(ax: Axes, scene: Scene, view: View, masses: tuple[float, ...] = MASSES) -> list[str]:
-    """Each component's density contours that hold these shares of it."""
+def outlines(ax: Axes, scene: Scene, view: View) -> list[str]:
+    """Density contours that hold fixed shares of each component."""
     if view.density is None or any(axis.is_discrete for axis in view.axes):
         return []
     k = scene.model.n_components
-    masses = masses[:1] if k > _MANY_CLUSTERS else masses
+    masses = _MASSES_OF_MANY if k > _MANY_CLUSTERS else _MASSES
     for component in range(k):
         color = cluster_color(component)
         if isinstance(view.family, Gaussian | StudentT):
@@ -114,7 +117,7 @@ def outlines(ax: Axes, scene: Scene, view: View, masses: tuple[float, ...] = MAS
 
 def numbers(ax: Axes, scene: Scene, view: View) -> None:
     """Each cluster's number, in its middle: colours alone do not serve every reader."""
-    size = 7 if scene.model.n_components > _MANY_CLUSTERS else 9
+    size = 7 if scene.model.n_components > 10 else 9
     for cluster in np.unique(scene.labels[scene.labels != NOISE]).tolist():
         x, y = np.median(view.points[scene.labels == cluster], axis=0)
         disc = {"boxstyle": "circle,pad=0.2", "fc": "#ffffffd9", "ec": cluster_color(cluster)}
@@ -130,8 +133,11 @@ def histogram(ax: Axes, scene: Scene, view: View) -> list[str]:
     for cluster in scene.clusters:
         counts = np.histogram(values[labels == cluster], edges)[0]
         top = below + counts / (max(len(values), 1) * np.diff(edges))
-        color = cluster_color(cluster)
-        ax.stairs(top, edges, baseline=below, fill=True, color=color, alpha=0.45, linewidth=0)
+        fill: dict = {"color": cluster_color(cluster), "alpha": 0.45, "linewidth": 0}
+        if 0 < len(axis.levels) <= _MOST_LEVELS_NAMED:
+            ax.bar(edges[:-1] + 0.5, top - below, bottom=below, **fill)
+        else:
+            ax.stairs(top, edges, baseline=below, fill=True, **fill)
         below = top
     if view.density is None:
         return []
@@ -140,7 +146,7 @@ def histogram(ax: Axes, scene: Scene, view: View) -> list[str]:
     curves = view.density(places[:, None]) * weights
     dots = "o" if axis.is_discrete and len(places) <= _MOST_BARS else ""
     style: dict = {"marker": dots, "markersize": 3, "linestyle": "" if axis.levels else "-"}
-    for component, curve in enumerate(curves.T):
+    for component, curve in enumerate([] if axis.levels else curves.T):
         ax.plot(places, curve, color=cluster_color(component), linewidth=1.3, **style)
     ax.plot(places, curves.sum(1), color=INK, linewidth=1, **style)
     # A collapsed component's spike must not flatten everything else.
@@ -157,11 +163,8 @@ def _bin_edges(values: np.ndarray, bounds: np.ndarray, axis: Axis) -> np.ndarray
     step = 1.0 if axis.is_discrete else np.diff(np.unique(values)).min(initial=high - low)
     step = max(step, 1e-6 * (high - low))
     width = step * np.ceil((high - low) / count / step)
-    return (
-        (round(low) if axis.is_discrete else low)
-        - step / 2
-        + width * np.arange((high - low + step / 2) // width + 2)
-    )
+    first = (round(low) if axis.is_discrete else low) - step / 2
+    return first + width * np.arange((high - first) // width + 2)
 
 
 def _contours(
@@ -178,10 +181,10 @@ def _contours(
             ax.contour(xs, ys, density, [level], colors=cluster_color(component), linewidths=width)
 
 
-def _jittered(view: View) -> tuple[np.ndarray, list[str]]:
+def _jittered(scene: Scene, view: View) -> tuple[np.ndarray, list[str]]:
     """Spread out rows that would hide one another."""
     reach = np.array([0.3 * axis.is_discrete for axis in view.axes])
     if not reach.any() and len(np.unique(view.points.round(9), axis=0)) < len(view.points) / 3:
-        reach = 0.02 * np.ptp(view.points, axis=0)
+        reach = 0.02 * np.ptp(limits(scene, view), axis=1)
     noise = np.random.default_rng(0).uniform(-1, 1, view.points.shape)
     return view.points + reach * noise, ["jittered"] * bool(reach.any())

@@ -26,7 +26,7 @@ _BAND_COLORS = ("#e9f1f9", "#cadef0", "#9fc4e4", "#6ba3d3", "#3f83c0")
 def clusters(
     estimator: "Predictor", X: Any, *, columns: Any = None, ax: Axes | None = None
 ) -> Figure:
-    """The rows coloured by cluster, with outlines that hold 50% and 95% of each component.
+    """The rows coloured by cluster, with density contours around each component.
 
     `columns` names one or two, or gives their positions. By default, wider data is shown in the
     plane that best separates the clusters. One column gives a histogram.
@@ -54,8 +54,14 @@ def pairs(estimator: "Predictor", X: Any, *, columns: Any = None) -> Figure:
     else:
         shown = scene.positions(columns, 1, _MOST_PAIRS)
     count = len(shown)
-    figure = canvas.new_figure(max(2.2 * count, 5), max(1.9 * count, 4))
-    cells = figure.add_gridspec(count, count)
+    width, height = max(2.0 * count + 0.9, 5), max(1.7 * count + 0.8, 4)
+    # Fixed margins: a layout engine would double the time that so many axes take.
+    figure = canvas.Picture(figsize=(width, height), layout="none")
+    left, bottom = (1.3, 1.1) if scene.levels else (0.9, 0.6)
+    cells = figure.add_gridspec(
+        count, count, left=left / width, bottom=bottom / height, right=0.98, top=0.98
+    )
+    cells.update(wspace=0.1, hspace=0.1)
     for row, column in zip(*np.tril_indices(count), strict=True):
         ax = canvas.tidy(figure.add_subplot(cells[row, column]))
         if row == column:
@@ -69,6 +75,7 @@ def pairs(estimator: "Predictor", X: Any, *, columns: Any = None) -> Figure:
             marks.outlines(ax, scene, view)
         marks.frame(ax, scene, view)
         ax.label_outer()
+        ax.tick_params(labelsize=8)
         for ruler in (ax.xaxis, ax.yaxis):
             ruler.label.set_fontsize(9 if len(ruler.label.get_text()) < 24 else 7)
     if len(scene.clusters) <= _MOST_IN_LEGEND:
@@ -135,7 +142,7 @@ def _shading(ax: Axes, scene: Scene, view: View) -> list[str]:
     weights = scene.model.logits[: scene.model.n_components].softmax(0).numpy()
     heights = marks.on_grid(view, xs, ys) @ weights
     if any(axis.is_discrete for axis in view.axes):
-        ax.pcolormesh(xs, ys, heights, cmap="Blues", vmin=0, vmax=1.4 * heights.max())
+        ax.pcolormesh(xs, ys, heights**0.5, cmap="Blues", vmin=0, vmax=1.4 * heights.max() ** 0.5)
         return ["darker is likelier"]
     levels = enclosing_levels(heights, (xs[1] - xs[0]) * (ys[1] - ys[0]), _BANDS)
     # From the outside in. Bands that the grid is too coarse to tell apart merge.

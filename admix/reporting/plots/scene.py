@@ -87,12 +87,32 @@ class Scene:
             raise InputError(f"columns is {columns!r}. Give {fewest} to {most} different columns.")
         return found
 
+    def is_near(self, values: np.ndarray) -> np.ndarray:
+        """Which cells `(n, any)` lie about the clusters, unlike strays that would dwarf them."""
+        found = np.unique(self.labels[self.labels != NOISE])
+        groups = [values[self.labels == cluster] for cluster in found] or [values]
+        ends = np.concatenate([np.quantile(group, [0.05, 0.95], axis=0) for group in groups])
+        low, high = ends.min(0), ends.max(0)
+        reach = np.where(high > low, 1.5 * (high - low), np.inf)
+        return (values >= low - reach) & (values <= high + reach)
+
+    def typical(self, values: np.ndarray) -> np.ndarray:
+        """The rows `(n,)` to choose axes by: neither noise nor strays, unless most are."""
+        kept = self.is_near(values).all(1) & (self.labels != NOISE)
+        return kept if kept.mean() > 0.5 else np.ones_like(kept)
+
     def telling_columns(self, count: int) -> list[int]:
-        """The columns whose variance the clusters explain best, in the input's order."""
-        z = standardized(self.rows)
-        explained = np.square(between_clusters(z, self.labels)).sum(0)
-        best = np.lexsort((~z.any(0), -explained.round(12)))[:count]
-        return sorted(best.tolist())
+        """Columns that tell the clusters apart and do not just repeat one another."""
+        kept = self.typical(self.rows)
+        rest, chosen = standardized(self.rows[kept]), list[int]()
+        explained = np.square(between_clusters(rest, self.labels[kept])).sum(0) + 1e-3
+        for _ in range(min(count, len(self.names))):
+            scores = (explained * rest.std(0)).round(9)
+            scores[chosen] = -1
+            chosen.append(int(scores.argmax()))
+            column = rest[:, chosen[-1]]
+            rest = rest - np.outer(column, column @ rest) / max(column @ column, 1e-12)
+        return sorted(chosen)
 
 
 def fitted_part(estimator: "Predictor") -> "Fitted":

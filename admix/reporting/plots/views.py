@@ -49,15 +49,19 @@ def choose_view(scene: Scene, columns: Any = None) -> View:
 def column_view(scene: Scene, columns: list[int]) -> View:
     family, points = scene.model.components, scene.rows[:, columns]
     gaps = scene.missing[:, columns]
-    is_whole = ((points == points.round()) | gaps).all(0)
     is_modelled_as_real = is_linear(family) or scene.projection is not None
+    is_discrete = ((points == points.round()) | gaps).all(0) & (not is_modelled_as_real)
+    if is_discrete.any():
+        # Whole numbers may also be rounded measurements, of a family that takes fractions.
+        between = family.in_support(torch.from_numpy(scene.rows[:1].round() + 0.5))
+        is_discrete &= True if between is None else ~between[0, columns].numpy()
     axes = [
         Axis(
             printable(scene.names[column], _NAME_LENGTH),
-            bool(whole) and not is_modelled_as_real,
+            bool(discrete),
             scene.levels.get(scene.names[column], []),
         )
-        for column, whole in zip(columns, is_whole, strict=True)
+        for column, discrete in zip(columns, is_discrete, strict=True)
     ]
     if not is_modelled_as_real:
         return View(points, axes, gaps.any(1), column_density(family, columns))
@@ -90,27 +94,29 @@ def _discriminant_view(scene: Scene) -> View | None:
     family, x = scene.model.components, scene.coordinates
     if not is_linear(family):
         x = family.start_features(torch.from_numpy(x)).double().numpy()
+    kept = scene.typical(x)
+    center = x[kept].mean(0)
     # Principal components are in one unit already, and their order matters.
-    scale = spreads(x) if scene.projection is None else np.ones(x.shape[1])
-    found = _directions((x - x.mean(0)) / scale, scene.labels)
+    scale = spreads(x[kept]) if scene.projection is None else np.ones(x.shape[1])
+    found = _directions((x[kept] - center) / scale, scene.labels[kept])
     if found is None:
         return None
     directions, n_separating = found
     matrix = directions / scale[:, None]
-    points = (x - x.mean(0)) @ matrix
-    correlations = standardized(points).T @ standardized(scene.rows) / len(points)
+    points = (x - center) @ matrix
+    correlations = standardized(points[kept]).T @ standardized(scene.rows[kept]) / kept.sum()
     axes = []
     for index, correlation in enumerate(correlations):
         closest = int(np.abs(correlation).round(9).argmax())
         if correlation[closest] < 0:
             matrix[:, index] *= -1
             points[:, index] *= -1
-        name = f"Discriminant {index + 1}" if index < n_separating else "Widest other direction"
+        name = f"Discriminant {index + 1}" if index < n_separating else "Residual axis"
         name = name if n_separating else f"Principal axis {index + 1}"
         if abs(correlation[closest]) >= 0.5 and scene.names[closest] not in scene.levels:
-            name += f" (rises with {printable(scene.names[closest], 24)})"
+            name += f", rising with {printable(scene.names[closest], 22)}"
         axes.append(Axis(name))
-    return _linear_view(scene, points, axes, matrix, -x.mean(0) @ matrix, scene.missing.any(1))
+    return _linear_view(scene, points, axes, matrix, -center @ matrix, scene.missing.any(1))
 
 
 def _directions(centered: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int] | None:
