@@ -52,7 +52,7 @@ class LowRank(NamedTuple):
         else:
             mean = (covariance @ projected[..., None])[..., 0]
         # A sum of squares, since Woodbury's difference cancels where the noise is small.
-        left = torch.baddbmm(offset, mean, self.loadings.mT, alpha=-1).square()
+        left = torch.baddbmm(offset, mean, self.loadings.mT, alpha=-1).square_()
         left = left if observed is None else left * observed
         distance = (left @ self.noise.reciprocal()[..., None])[..., 0] + mean.square().sum(-1)
         return Posterior(mean, covariance, distance, noise_log_det + _log_det(tril))

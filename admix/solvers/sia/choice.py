@@ -43,7 +43,7 @@ class _Trial:
 def at_strength(penalty: Penalty, strength: float, model: Mixture, problem: Problem) -> Penalty:
     """Equal KL weights that grow with the rows, so that a strength means the same at any size."""
     k = model.n_components
-    weight = strength * problem.profile.total_weight / (k * (k - 1))
+    weight = float(f"{strength * problem.profile.total_weight / (k * (k - 1)):.12g}")
     return replace(penalty.settled(model), kl_weights=[weight, weight])
 
 
