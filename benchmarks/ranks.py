@@ -43,8 +43,8 @@ def work(args: argparse.Namespace) -> None:
     warnings.simplefilter("ignore")
     found = {}
     for name in args.workloads:
-        workload = workloads.load(name, args.data_dir)
-        x = workload.x[: args.rows]
+        workload = workloads.load(name, args.data_dir, args.row_factor)
+        x = workload.x
         seconds, n_bytes = iterate(workload, x, args.iterations, together=True)
         found[name] = {"seconds": seconds, "bytes": n_bytes}
         if world().size > 1:
@@ -72,11 +72,13 @@ def launched(n_ranks: int) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--workloads", nargs="+", choices=workloads.DESCRIPTIONS, default=["A", "F"]
+        "--workloads", nargs="+", choices=workloads.DESCRIPTIONS, default=["A", "B", "F"]
     )
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--iterations", type=int, default=30)
-    parser.add_argument("--rows", type=int, help="use only this many rows of each workload")
+    parser.add_argument(
+        "--row-factor", type=float, default=1.0, help="scales the rows of each workload"
+    )
     parser.add_argument("--worker-output", type=Path, help=argparse.SUPPRESS)
     workloads.add_data_dir_argument(parser)
     args = parser.parse_args()

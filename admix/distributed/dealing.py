@@ -16,12 +16,12 @@ _PROBE_BYTES = 2**14
 
 
 class Part(NamedTuple):
-    """The `number`-th of `count` consecutive parts of the file that `rank` knows as `path`."""
+    """The `number`-th of `n_parts` consecutive parts of the file that `rank` knows as `path`."""
 
     rank: int
     path: str
     number: int = 0
-    count: int = 1
+    n_parts: int = 1
 
 
 class _Look(NamedTuple):

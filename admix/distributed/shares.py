@@ -25,7 +25,7 @@ Batch = dict[str, Any]
 _Jobs = Callable[[Request], Iterator[Callable[[], Chunk]]]
 
 # The table that these peers read last, as runs of (rank, number of rows) in input order.
-_RUNS: WeakKeyDictionary[Peers, list[tuple[int, int]]] = WeakKeyDictionary()
+_RUNS: WeakKeyDictionary[Peers, list[tuple[int, int | None]]] = WeakKeyDictionary()
 
 
 def read_share(
@@ -102,11 +102,11 @@ def _common_plan(own: dict[int, Part], options: ReadOptions, peers: Peers) -> Pl
 def _read(collector: Collector, part: Part, options: ReadOptions) -> int:
     first_row = collector.n_rows
     with open_source(part.path, options) as source:
-        if part.count > 1:
+        if part.n_parts > 1:
             source.chunks = partial(_jobs_of_part, source.chunks, part, options)
         start = 0
         if source.array is not None:
-            start, stop = (len(source.array) * (part.number + i) // part.count for i in (0, 1))
+            start, stop = (len(source.array) * (part.number + i) // part.n_parts for i in (0, 1))
             source.array = source.array[start:stop]
         collector.read(source)
         if start and collector.blocks and collector.blocks[-1] is source.array:
@@ -118,14 +118,14 @@ def _read(collector: Collector, part: Part, options: ReadOptions) -> int:
 def _jobs_of_part(
     jobs: _Jobs, part: Part, options: ReadOptions, request: Request
 ) -> Iterator[Callable[[], Chunk]]:
-    """Only the chunks that hold this part are parsed. Each chunk counts as `part.count` slices."""
+    """Only the chunks that hold this part are parsed. Each chunk counts as `part.n_parts` slices."""
     with open_source(part.path, options) as twin:
         n_jobs = sum(1 for _ in twin.chunks(request))
     start, stop = n_jobs * part.number, n_jobs * (part.number + 1)
-    for offset, job in zip(range(0, stop, part.count), jobs(request), strict=False):
-        if offset + part.count > start:
-            bounds = max(start - offset, 0), min(stop - offset, part.count)
-            yield partial(_sliced, job, *bounds, part.count)
+    for offset, job in zip(range(0, stop, part.n_parts), jobs(request), strict=False):
+        if offset + part.n_parts > start:
+            bounds = max(start - offset, 0), min(stop - offset, part.n_parts)
+            yield partial(_sliced, job, *bounds, part.n_parts)
 
 
 def _sliced(job: Callable[[], Chunk], low: int, high: int, count: int) -> Chunk:

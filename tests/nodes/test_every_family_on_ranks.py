@@ -1,0 +1,48 @@
+"""Every registered family, and the solvers that the quick tests leave out. Ranks run this file."""
+
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launching import torchrun
+from rank_cases import N_ROWS, parameters, shard
+from registry import EXAMPLES
+
+import admix
+from admix.distributed import world
+
+CASES = [(name, "em") for name in EXAMPLES] + [("gaussian", "lbfgs"), ("gaussian", "sia")]
+
+
+def fit_case(name, solver):
+    truth = EXAMPLES[name]()
+    x = shard(truth.sample(N_ROWS, seed=0)[0].numpy(), "empty", world())
+    options = {"init": truth, "tol": 0, "max_iter": 2, "solver": solver, "random_state": 0}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return parameters(
+            admix.MixtureModel(truth.n_components, distributed=True, **options).fit(x)
+        )
+
+
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("families")
+    code, output = torchrun(folder, every=["--nproc-per-node=3", __file__])["every"]
+    assert code == 0, output
+    return [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(3)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES, ids="-".join)
+def test_three_ranks_with_an_empty_one_equal_one_process(found, case):
+    expected = fit_case(*case)
+    for results in found:
+        np.testing.assert_allclose(results[case], expected, rtol=1e-9, atol=1e-9)
+
+
+if __name__ == "__main__":
+    results = {case: fit_case(*case) for case in CASES}
+    Path(f"{world().rank}.pickle").write_bytes(pickle.dumps(results))
