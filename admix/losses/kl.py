@@ -19,9 +19,9 @@ class _PairwiseKL(Loss):
     ) -> Tensor:
         if "pairwise_kl" not in shared:
             shared["pairwise_kl"] = model.components.pairwise_kl()
-        return self.half(shared["pairwise_kl"]).sum()
+        return self.counted(shared["pairwise_kl"]).sum()
 
-    def half(self, kl: Tensor) -> Tensor:
+    def counted(self, kl: Tensor) -> Tensor:
         """A `(k, k)` matrix with zeros for the pairs that this term leaves out."""
         raise NotImplementedError
 
@@ -35,7 +35,7 @@ class KLForward(_PairwiseKL):
 
     name = "klf"
 
-    def half(self, kl: Tensor) -> Tensor:
+    def counted(self, kl: Tensor) -> Tensor:
         return kl.triu(1)
 
 
@@ -44,5 +44,5 @@ class KLBackward(_PairwiseKL):
 
     name = "klb"
 
-    def half(self, kl: Tensor) -> Tensor:
+    def counted(self, kl: Tensor) -> Tensor:
         return kl.tril(-1)

@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -45,7 +45,7 @@ class FactorAnalyzer(Family):
         reg_covar: float | None = None,
     ) -> None:
         super().__init__(n_components, n_features)
-        if isinstance(q, bool) or not isinstance(q, Integral) or not 1 <= q < n_features:
+        if isinstance(q, bool) or not isinstance(q, int | np.integer) or not 1 <= q < n_features:
             raise InputError(
                 f"q is {q!r}, with {n_features} column(s). Give a whole number of factors, from "
                 "1 to one fewer than the columns, or use the Gaussian family."

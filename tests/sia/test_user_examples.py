@@ -1,5 +1,6 @@
 """The examples in the top-level models/ and losses/ folders."""
 
+import json
 import runpy
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import admix
+from admix.cli import main
 from admix.losses import NLL
 
 ROOT = Path(__file__).parents[2]
@@ -88,3 +90,15 @@ def test_fitting_with_a_loss_lowers_it(term, factor, gap):
     )
     assert term(penalised, x) < 0.8 * term(plain, x)
     assert penalised.weights.min() > 0.05
+
+
+def test_command_line_loads_the_examples(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.weibull(2, 100), 20 * rng.weibull(5, 100)])
+    np.savetxt(tmp_path / "lifetimes.csv", x, header="hours", comments="")
+    plugins = ["--model", ROOT / "models/weibull.py", "--loss", "nll"]
+    plugins += ["--loss", f"{ROOT / 'losses/entropy.py'}:0.5", "--max-iter", 5]
+    assert (
+        main(list(map(str, ["fit", tmp_path / "lifetimes.csv", "-k", 2, "--json", *plugins]))) == 0
+    )
+    assert json.loads(capsys.readouterr().out)["weights"] == pytest.approx([0.5, 0.5], abs=0.05)

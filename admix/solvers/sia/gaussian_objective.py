@@ -51,7 +51,7 @@ class GaussianObjective(Objective):
         values = [-float(statistics.objective)]
         count, scatter = statistics.mass, statistics.sums["second"]
         by_loc = -(precision @ statistics.sums["first"][..., None])[..., 0]
-        by_root = 0.0
+        by_root = root.new_zeros(())
         if len(self.terms) > 1:
             matrix, loc = root @ root.mT, family.loc.double()
             gap = loc - loc[:, None]  # μ_i - μ_j at [j, i]
@@ -98,7 +98,8 @@ class GaussianObjective(Objective):
                 values.append(float(miss @ miss))
                 by_log_det += 2 * factor * (miss if term.log else miss * size)
             else:
-                pairs = term.half(torch.ones_like(kl))  # type: ignore[operator]
+                assert isinstance(term, KLForward | KLBackward)
+                pairs = term.counted(torch.ones_like(kl))
                 values.append(float((pairs * kl).sum()))
                 by_kl += factor * pairs
         return by_kl, by_log_det
