@@ -1,7 +1,6 @@
 """Random batches that do not depend on how rows are ordered, or split over files and processes."""
 
 import math
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ class Batches:
     """
 
     def __init__(self, problem: Problem, batch_size: int, replace: bool = False) -> None:
-        if not isinstance(batch_size, Integral) or batch_size < 1:
+        if not isinstance(batch_size, int | np.integer) or batch_size < 1:
             raise InputError(f"batch_size is {batch_size!r}. Give a whole number from 1 up.")
         self._problem, self._replace = problem, replace
         source = problem.source

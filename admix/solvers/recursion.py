@@ -148,7 +148,7 @@ class Recursion:
     def remember(self) -> None:
         self._remembered = replace(self.position), Snapshot(self.model).values
         # Later, when the gain is small, a fault takes longer to build up.
-        self._next_review = self.steps + max(_STEPS_PER_REVIEW, self.steps // 10)
+        self._next_review = self.steps + _STEPS_PER_REVIEW * max(self.steps // 100, 1)
 
     @torch.no_grad()
     def show_average(self) -> None:
