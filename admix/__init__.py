@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from admix import losses, models, plot, transport
+    from admix import losses, models, plot, reporting, transport
     from admix.errors import AdmixWarning, FitError, InputError
     from admix.estimators.gaussian_mixture import GaussianMixture
     from admix.estimators.loading import load
@@ -29,6 +29,7 @@ __all__ = [
     "losses",
     "models",
     "plot",
+    "reporting",
     "select",
     "split_and_conquer",
     "transport",

@@ -104,23 +104,15 @@ class _Run:
         return None
 
     def _search(self, arguments: dict[str, Any]) -> None:
-        from tqdm import tqdm
-
         from admix.estimators.selection import select
+        from admix.reporting.progress import ProgressBar
 
-        with tqdm(
-            desc="comparing", unit=" models", leave=False, disable=None if self.is_writer else True
-        ) as bar:
-
-            def progress(name: str) -> None:
-                bar.set_postfix_str(name, refresh=False)
-                bar.update()
-
+        with ProgressBar() as bar:
             self.selection = select(
                 self.data.input,
                 self.args.k,
                 criterion=self.args.criterion,
-                progress=progress,
+                progress=bar.describe if self.is_writer else None,
                 **arguments,
             )
         self.estimator = self.selection.best
@@ -203,10 +195,11 @@ class _Run:
         from admix import plot
         from admix._files import atomic_path
         from admix.reporting.html import write_report
+        from admix.reporting.plots.canvas import rendered
 
         figure = plot.clusters(self.estimator, self.rows)
         with atomic_path(self.folder.picture) as draft:
-            figure.savefig(draft, dpi=120)
+            draft.write_bytes(rendered(figure, "png"))
         self.logger.add_figure("clusters", figure)
         write_report(self.folder.report, self.estimator, summary, self.rows)
 

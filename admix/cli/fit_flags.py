@@ -8,7 +8,25 @@ from admix.errors import InputError
 
 _SOLVERS = ["auto", "em", "minibatch", "adam", "lbfgs", "sia", "sia-hd"]
 _STARTS = ["auto", "kmeans", "k-means++", "random", "random_from_data", "random_labels"]
-_PASSED_ON = ["solver", "temperature", "regularizer", "batch_size", "learning_rate", "tol", "stopping", "max_iter", "n_init", "init_params", "burn_in", "reg_covar", "freeze", "noise", "pca", "backend", "device"]
+_PASSED_ON = [
+    "solver",
+    "temperature",
+    "regularizer",
+    "batch_size",
+    "learning_rate",
+    "tol",
+    "stopping",
+    "max_iter",
+    "n_init",
+    "init_params",
+    "burn_in",
+    "reg_covar",
+    "freeze",
+    "noise",
+    "pca",
+    "backend",
+    "device",
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--family",
         **listed,
-        help="gaussian (default), t, skew-normal, skew-t, factor, poisson, exponential, gamma, bernoulli, binomial, categorical, multinomial, rayleigh or log-normal; several are compared",
+        help="gaussian (default), t, skew-normal, skew-t, factor, poisson, exponential, gamma, "
+        "bernoulli, binomial, categorical, multinomial, rayleigh or log-normal; several are compared",
     )
     add("--family-param", **settings, help="an option of the family, such as q=2")
     add(
@@ -50,7 +69,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--covariance",
         **listed,
         metavar="TYPE",
-        help="full, tied, diag, spherical, mclust's EII to VVV, or auto to compare all (default: full with one -k, otherwise auto)",
+        help="full, tied, diag, spherical, mclust's EII to VVV, or auto to compare all "
+        "(default: full with one -k, otherwise auto)",
     )
     add(
         "--criterion",

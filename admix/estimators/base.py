@@ -113,10 +113,10 @@ class Estimator(Predictor):
         return ()
 
     def _start(self, model: Mixture, problem: Problem, settings: Settings, attempt: int) -> None:
-        if self.init is None:
-            start(model, problem, settings, self.init_params, attempt)
-        else:
+        if self.init is not None:
             start_from_labels(model, problem, self.init)
+        elif not presets.starts_itself(self.solver, model, problem, self.solver_params):
+            start(model, problem, settings, self.init_params, attempt)
 
     def _start_is_given(self) -> bool:
         return self.init is not None
@@ -133,7 +133,7 @@ class Estimator(Predictor):
             expected=self._fitted.schema if continuing else None,
             categorical=self._categorical_columns(),
         )
-        source = data.source
+        source = self._checked(data.source)
         if continuing:
             self._check_width(source.n_features)
         source = source.replace(device=arguments.device_from(self.device) or source.device)
@@ -211,7 +211,11 @@ class Estimator(Predictor):
         self._adopt(fitted(model, describe(model, problem, plan, result)))
         if result.reason == "interrupted":
             raise KeyboardInterrupt
-        if self.checkpoint is not None and result.converged and problem.source.peers.rank == 0:
+        if (
+            self.checkpoint is not None
+            and result.reason != "max_iter"
+            and problem.source.peers.rank == 0
+        ):
             Path(self.checkpoint).unlink(missing_ok=True)
 
     def _warn(self) -> None:
@@ -239,13 +243,14 @@ class Estimator(Predictor):
 
     def _blank(self, problem: Problem) -> Mixture:
         """The model to fit, checked against the data; started already if one was given."""
-        source, profile, k = problem.source, problem.profile, self._n_components()
-        if profile.n_rows < k:
+        source, k = problem.source, self._n_components()
+        if (n := sum(source.peers.gather(source.n_rows))) < k:
+            remedy = "Give more rows or fewer components; one variable's values go in one column."
             raise InputError(
-                f"The data has {profile.n_rows} row{'s' * (profile.n_rows != 1)} (n_samples="
-                f"{profile.n_rows}), too few for n_components={k}. Give more rows or fewer "
-                "components; if each value is an observation, put them in one column."
+                f"The data has {n} row{'s' * (n != 1)} (n_samples={n}), too few for n_components="
+                f"{k}. {remedy if n else 'Check that the input holds more than a header.'}"
             )
+        profile = problem.profile
         if (given := self._given_model()) is not None:
             if (given.n_components, given.n_features) != (k, source.n_features):
                 raise InputError(

@@ -151,7 +151,7 @@ class Search:
             return None
         needed = build_covariance(candidate.covariance_type, min(k, 2), min(d, 2))
         if needed.diagonal:
-            least = k * (needed.rows_needed + 1)
+            least = k * max(needed.rows_needed + 1, min(k, 2))
         else:
             # A matrix from barely more rows than columns is all but singular, and flatters its fit.
             least = max(

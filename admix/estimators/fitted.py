@@ -84,6 +84,8 @@ class Fitted:
         width = (d, d) if projection is None else tuple(projection.axes.shape)
         if width != (d, schema.n_features) or len(schema.columns or range(width[1])) != width[1]:
             raise ValueError("its columns do not match its parameters")
+        if projection is not None and projection.mean.shape != (schema.n_features,):
+            raise ValueError("its projection does not match its columns")
         record, assignment = Record(**tree["record"]), Assignment(**tree["assignment"])
         return cls(model.freeze(*tree["frozen"]), schema, record, assignment, projection)
 

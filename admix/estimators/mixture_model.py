@@ -103,6 +103,9 @@ class MixtureModel(Estimator):
             return self.family.n_components
         return super()._n_components()
 
+    def _takes_sparse(self) -> bool:
+        return bool(self.family != "gaussian")
+
     def _categorical_columns(self) -> Sequence[str]:
         return categorical_columns(self.family, self.family_params)
 

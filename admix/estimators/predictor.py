@@ -169,6 +169,17 @@ class Predictor(DensityMixin, BaseEstimator):
         check_is_fitted(self)
         source = read_input(X, weight=sample_weight, expected=self._fitted.schema).source
         self._check_width(source.n_features)
+        return self._checked(source)
+
+    def _takes_sparse(self) -> bool:
+        return False
+
+    def _checked(self, source: Source) -> Source:
+        if source.is_sparse and not self._takes_sparse():
+            raise InputError(
+                "X is sparse, and Gaussian mixtures need dense data. Pass X.toarray(), or for "
+                "counts use MixtureModel with the multinomial, poisson or bernoulli family."
+            )
         return source
 
     def _scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
@@ -215,7 +226,8 @@ class Predictor(DensityMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = self._takes_sparse()
         return tags
 
 

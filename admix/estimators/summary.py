@@ -69,7 +69,9 @@ def summarize(
     }
     with contextlib.suppress(InputError):  # the family has no divergence between components
         summary.update(separation(model))
-    tally = _Tally(source, len(model.logits), len(classes or []))
+    tally = _Tally(
+        source, len(model.logits), len(classes or []), summary["columns"], fitted.schema.levels
+    )
     for rows, missing in scorer.chunks(max(2**20 // max(source.n_features, model.n_components), 1)):
         tally.add(scorer.memberships(rows.x, missing).double().cpu(), labels)
     summary.update(tally.described(model.n_components, model.weights.tolist(), classes))
@@ -96,13 +98,19 @@ def selection_summary(selection: "Selection") -> dict[str, Any]:
 class _Tally:
     """Per-cluster sums over the rows as the user gave them, before any PCA."""
 
-    def __init__(self, source: Source, k: int, n_classes: int) -> None:
+    def __init__(
+        self, source: Source, k: int, n_classes: int, names: list[str], levels: dict[str, list[str]]
+    ) -> None:
         self.source, self.k = source.replace(device=torch.device("cpu")), k
         self.center = _center(self.source)
         self.seen = self.n_missing = self.n_doubtful = 0
         self.columns = torch.zeros(3, k, source.n_features, dtype=torch.float64)
         self.clusters = torch.zeros(3, k, dtype=torch.float64)
         self.counts = torch.zeros(k, n_classes, dtype=torch.float64)
+        self.levels = {
+            name: (names.index(name), torch.zeros(k, len(found), dtype=torch.float64))
+            for name, found in levels.items()
+        }
         self.doubtful: list[dict[str, Any]] = []
 
     def add(self, memberships: Tensor, labels: np.ndarray | None) -> None:
@@ -118,6 +126,9 @@ class _Tally:
         self.clusters += torch.stack(
             [cluster.bincount(minlength=self.k), chosen.sum(1), chosen @ certainty]
         )
+        for column, counts in self.levels.values():
+            seen = observed[:, column]
+            counts.index_put_((cluster[seen], rows.x[seen, column].long()), weight[seen], True)
         self.n_missing += int((~observed).sum())
         if labels is not None:
             given = torch.from_numpy(np.array(labels[first : self.seen], dtype=np.int64))
@@ -146,7 +157,9 @@ class _Tally:
 
     def described(self, k: int, weights: list[float], classes: list[str] | None) -> dict[str, Any]:
         peers = self.source.peers
-        columns, clusters, counts = sum_together(peers, [self.columns, self.clusters, self.counts])
+        by_level = [counts for _, counts in self.levels.values()]
+        sums = sum_together(peers, [self.columns, self.clusters, self.counts, *by_level])
+        columns, clusters, counts, *by_level = sums
         others = peers.gather((self.n_missing, self.n_doubtful, self.doubtful))
         names = [*range(k), -1]
         doubtful = [
@@ -157,14 +170,14 @@ class _Tally:
             "n_missing": sum(other[0] for other in others),
             "n_doubtful": sum(other[1] for other in others),
             "doubtful_rows": doubtful,
-            "overall": self._moments(columns.sum(1)),
+            "overall": self._profile(columns.sum(1), [own.sum(0) for own in by_level]),
             "clusters": [
                 {
                     "cluster": names[i],
                     "size": int(clusters[0, i]),
                     "weight": weights[i],
                     "certainty": float(clusters[2, i] / clusters[1, i]),
-                    **self._moments(columns[:, i]),
+                    **self._profile(columns[:, i], [own[i] for own in by_level]),
                 }
                 for i in range(self.k)
             ],
@@ -175,10 +188,18 @@ class _Tally:
                 described["contingency"] = {"classes": classes, "counts": counts.long().tolist()}
         return described
 
-    def _moments(self, sums: Tensor) -> dict[str, list[float]]:
+    def _profile(self, sums: Tensor, by_level: list[Tensor]) -> dict[str, Any]:
         offset = sums[1] / sums[0]
         variance = (sums[2] / sums[0] - offset**2).clamp_min(0)
-        return {"mean": (self.center + offset).tolist(), "sd": variance.sqrt().tolist()}
+        shares = {
+            name: (own / own.sum()).tolist()
+            for name, own in zip(self.levels, by_level, strict=True)
+        }
+        return {
+            "mean": (self.center + offset).tolist(),
+            "sd": variance.sqrt().tolist(),
+            "shares": shares,
+        }
 
 
 def _adjusted_rand_index(counts: Tensor) -> float:

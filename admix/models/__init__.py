@@ -1,7 +1,40 @@
 """Mixtures and their component families, as `nn.Module`s."""
 
+from admix.models.exponential_families import (
+    Bernoulli,
+    Binomial,
+    Categorical,
+    Exponential,
+    Gamma,
+    LogNormal,
+    Multinomial,
+    Poisson,
+    Rayleigh,
+)
+from admix.models.factor import FactorAnalyzer
 from admix.models.family import Family
 from admix.models.gaussian import Gaussian
 from admix.models.mixture import Mixture
+from admix.models.product import Product
+from admix.models.skew import SkewNormal, SkewT
+from admix.models.student_t import StudentT
 
-__all__ = ["Family", "Gaussian", "Mixture"]
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Categorical",
+    "Exponential",
+    "FactorAnalyzer",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "LogNormal",
+    "Mixture",
+    "Multinomial",
+    "Poisson",
+    "Product",
+    "Rayleigh",
+    "SkewNormal",
+    "SkewT",
+    "StudentT",
+]

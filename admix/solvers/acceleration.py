@@ -1,5 +1,6 @@
 """SQUAREM (Varadhan and Roland): extrapolation along EM's path, kept only if it climbs."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,7 +12,9 @@ from admix.solvers.loop import Progress, Snapshot, State, Step
 if TYPE_CHECKING:
     from admix.solvers.em import EMStep
 
+_PERIOD = 3
 _GROWTH = 4.0
+_LEAST_SLOWNESS, _FORGETTING = 4.0, 0.8
 _LONGEST = 1e4
 
 
@@ -21,41 +24,64 @@ class Squarem(Step):
     A jump that lowers the objective is undone, and its call reports the previous value again.
     """
 
-    PERIOD = 3
-
-    def __init__(self, em: "EMStep") -> None:
+    def __init__(self, em: "EMStep", tol: float) -> None:
         super().__init__(em.model)
-        self.em = em
+        self.em, self.tol = em, tol
         self.free = {name: p for name, p in em.model.named_parameters() if p.requires_grad}
         self.trail: list[list[Tensor]] = []
         self.reach = _GROWTH
-        self.last = Progress(-torch.inf, {})
+        self.slowness = _LEAST_SLOWNESS  # the largest 1 / (1 - rate of convergence) seen lately
+        self.last = Progress(-torch.inf, {}, comparable=False)
+        self.scored: Snapshot | None = None  # the parameters that `last` describes
+        self.remaining = torch.inf
 
     def __call__(self, iteration: int) -> Progress:
         self.trail.append([parameter.detach().clone() for parameter in self.free.values()])
-        if len(self.trail) < self.PERIOD:
-            progress = self.em(iteration)
-        else:
-            progress = self._jump(iteration)
-            self.trail = []
-        if not progress.comparable:
+        self.remaining = torch.inf
+        progress = self._jump(iteration) if len(self.trail) == _PERIOD else self._plain(iteration)
+        if len(self.trail) == _PERIOD or not progress.comparable:
             self.trail = []
         self.last = progress
         return progress
 
+    def has_converged(self, history: Sequence[float]) -> bool:
+        """The stopping rule: Aitken's estimate, at the slowest rate seen, and the last jumps' gain."""
+        if not self.remaining < self.tol:
+            return False
+        if self.remaining * _LONGEST < self.tol * self.slowness:
+            return True
+        return len(history) > 2 * _PERIOD and history[-1] - history[-1 - 2 * _PERIOD] < self.tol
+
+    def _plain(self, iteration: int) -> Progress:
+        current = Snapshot(self.model)
+        progress, statistics = self.em.expectation(iteration)
+        if self.last.comparable and progress.comparable:
+            gain = progress.objective - self.last.objective
+            if gain < 0 and iteration > 1 and self.scored is not None:
+                # Only rounding or a variance floor makes EM descend, so this is as far as it goes.
+                self.scored.restore()
+                self.remaining = 0.0
+                return self.last
+            self.remaining = abs(gain) * self.slowness
+        self.scored = current
+        undisturbed = self.em.maximization(iteration, statistics)
+        return progress._replace(comparable=progress.comparable and undisturbed)
+
     def _jump(self, iteration: int) -> Progress:
         before = Snapshot(self.model)
         length = self._extrapolate()
-        if length > 1 and not Snapshot(self.model).is_finite():
+        landed = Snapshot(self.model)
+        if length == 1 or not landed.is_finite():
             before.restore()
-            length = 1.0
+            return self._plain(iteration)
         progress, statistics = self.em.expectation(iteration)
-        if length > 1 and not progress.objective >= self.last.objective:
+        if not progress.objective >= self.last.objective:
             before.restore()
             self.reach = max(length / _GROWTH, 2.0)
             return self.last
         if length == self.reach:
             self.reach = min(self.reach * _GROWTH, _LONGEST)
+        self.scored = landed
         return progress._replace(comparable=self.em.maximization(iteration, statistics))
 
     @torch.no_grad()
@@ -71,7 +97,9 @@ class Squarem(Step):
             bend_size += float(standardized(bends[-1]).square().sum())
         if not move_size > bend_size > 0:
             return 1.0
-        length = min((move_size / bend_size) ** 0.5, self.reach)
+        slowness = min((move_size / bend_size) ** 0.5, _LONGEST)
+        self.slowness = max(slowness, _FORGETTING * self.slowness, _LEAST_SLOWNESS)
+        length = min(slowness, self.reach)
         for parameter, first, move, bend in zip(
             self.free.values(), self.trail[0], moves, bends, strict=True
         ):
@@ -80,13 +108,23 @@ class Squarem(Step):
         return length
 
     def state(self) -> State:
-        last = [self.last.objective, self.last.terms]
-        return {"trail": self.trail, "reach": self.reach, "last": last, "em": self.em.state()}
+        return {
+            "trail": self.trail,
+            "reach": self.reach,
+            "slowness": self.slowness,
+            "last": list(self.last),
+            "scored": None if self.scored is None else self.scored.values,
+            "em": self.em.state(),
+        }
 
     def restore(self, state: State) -> None:
         device = self.model.logits.device
         self.trail = [[value.to(device) for value in point] for point in state["trail"]]
-        self.reach, self.last = state["reach"], Progress(*state["last"])
+        self.reach, self.slowness = state["reach"], state["slowness"]
+        self.last = Progress(*state["last"])
+        if state["scored"] is not None:
+            self.scored = Snapshot(self.model)
+            self.scored.values = state["scored"]
         self.em.restore(state["em"])
 
     def finish(self) -> dict[str, Any]:

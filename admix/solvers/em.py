@@ -13,7 +13,7 @@ from admix.models.statistics import Statistics
 from admix.solvers.acceleration import Squarem
 from admix.solvers.data_pass import collect, refine
 from admix.solvers.gradient_m_step import gradient_m_step
-from admix.solvers.loop import Progress, Result, State, Step, run
+from admix.solvers.loop import Progress, Result, State, Step, StoppingRule, run
 from admix.solvers.problem import Problem
 from admix.solvers.reseeding import can_reseed, reseed, starved
 from admix.solvers.settings import Settings
@@ -102,10 +102,11 @@ def solve(
     if accelerate is None:
         is_smooth = settings.assignment().temperature > 0
         accelerate = is_smooth and settings.tol is None and settings.stopping == "auto"
-    rule = Aitken(tol) if settings.tol is None else SmallChange(tol)
+    rule: StoppingRule = Aitken(tol) if settings.tol is None else SmallChange(tol)
     step: Step = plain
     if accelerate:
-        step, rule = Squarem(plain), Aitken(tol, Squarem.PERIOD)
+        step = Squarem(plain, tol)
+        rule = step.has_converged
     return run(
         step, choose_rule(settings, tol, rule), settings.iterations(_MAX_ITER), settings.monitor
     )

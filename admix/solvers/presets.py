@@ -54,3 +54,14 @@ def solve(
     settings.loss.prepare(model, problem.source)
     result: Result = preset(model, problem, settings, **(solver_params or {}))
     return result
+
+
+def starts_itself(
+    name: str, model: Mixture, problem: Problem, solver_params: Mapping[str, Any] | None
+) -> bool:
+    """Whether the solver will find its own start, so that none need be made."""
+    if name not in ("sia", "sia-hd"):
+        return False
+    from admix.solvers import sia
+
+    return sia.starts_itself(model, problem, solver_params or {})

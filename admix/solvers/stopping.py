@@ -27,19 +27,17 @@ class SmallChange:
 class Aitken:
     """Stop when Aitken's estimate of the limit is within `tol`, twice running.
 
-    Slow EM makes many small gains, so a small gain alone proves nothing. The rule looks at every
-    `stride`-th value.
+    Slow EM makes many small gains, so a small gain alone proves nothing.
     """
 
     tol: float
-    stride: int = 1
 
     def __call__(self, history: Sequence[float]) -> bool:
         if self.tol == 0 or len(history) < 2:
             return False
-        if history[-1] == history[-2] and self.stride == 1:
+        if history[-1] == history[-2]:
             return True
-        values = history[:: -self.stride][:4][::-1]
+        values = history[-4:]
         gains = [after - before for before, after in zip(values, values[1:], strict=False)]
         return len(gains) == 3 and self._near(*gains[:2]) and self._near(*gains[1:])
 

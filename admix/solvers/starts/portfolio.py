@@ -25,16 +25,25 @@ from admix.solvers.starts.partitions import (
     k_means,
     views,
 )
-from admix.solvers.starts.race import Entry, GaussianRace, clearest_of_best, entropy, merit
+from admix.solvers.starts.race import (
+    Entry,
+    GaussianRace,
+    clearest_of_best,
+    entropy,
+    first_of_equals,
+    merit,
+)
 from admix.solvers.starts.seeding import initialize_from_partition
 
 _K_MEANS_RUNS = 3
+_WIDEST_VIEWED_COUNTS = 256
 _MOST_RUNS, _FEWEST_RUNS = 48, 3
 # Multiply-adds that one iteration of all runs together may cost.
 _WORK_PER_ITERATION = 1.2e9
 _SIMPLE_ITERATIONS = 8
 # Each heat: how many iterations, then how many runs go on.
 _HEATS = ((5, 10), (8, 3), (30, 3))
+_QUICK_HEATS = ((4, 2), (6, 2))
 _SEQUENTIAL_HEATS = ((9, 2), (24, 2))
 _MOVES, _MOVE_ROUNDS, _FEWEST_TO_MOVE = 6, 4, 4
 
@@ -64,12 +73,14 @@ class Portfolio:
     def quick_start(self, model: Mixture, settings: Settings, hints: Sequence[Tensor]) -> None:
         """Like `start`, from the hints and few other partitions: for screening many models."""
         family = model.components
-        if not self._races_as_is(model, settings):
-            return self.start(model, settings, hints)
-        candidates = self._candidates(family, hints)[: len(hints) + _FEWEST_RUNS]
-        race = self._entered(family, candidates[: self._affordable(family)])
-        model.load_state_dict(race.advance(4).keep(2).advance(8).best().state)
-        return None
+        if self._races_as_is(model, settings):
+            candidates = self._candidates(family, hints)[: len(hints) + _FEWEST_RUNS]
+            race = self._entered(family, candidates[: self._affordable(family)])
+            entry = race.run(_QUICK_HEATS).best()
+        else:
+            candidates = torch.stack(list(hints[:2])) if hints else self._shortlist(family, ())
+            entry = self._try_in_turn(model, settings, candidates, ((2, 1),))
+        model.load_state_dict(entry.state)
 
     @cached_property
     def _filled(self) -> Tensor:
@@ -159,10 +170,18 @@ class Portfolio:
             leaders = race.run(_HEATS[:2]).labels()
         else:
             leaders = self._after("VVI", family)[:2]
-        first = self._first_partitions(family)[: len(self._views)]
+        # Euclidean views of thousands of word counts cost much and say little.
+        is_wide = family.accepts_sparse and family.n_features > _WIDEST_VIEWED_COUNTS
+        first = [] if is_wide else self._first_partitions(family)[: len(self._views)]
         return distinct_partitions(torch.stack([*hints, *leaders, *first]), k)
 
-    def _try_in_turn(self, model: Mixture, settings: Settings, partitions: Tensor) -> Entry:
+    def _try_in_turn(
+        self,
+        model: Mixture,
+        settings: Settings,
+        partitions: Tensor,
+        heats: Sequence[tuple[int, int]] = _SEQUENTIAL_HEATS,
+    ) -> Entry:
         rows = self.problem.sample
         rows = rows._replace(weight=rows.weights() / rows.weights().mean())
         local, assignment = self.problem.on(rows), settings.assignment()
@@ -184,10 +203,10 @@ class Portfolio:
             with torch.no_grad():
                 return float(merit(found.objective, found.mass, run.components))
 
-        for iterations, going_on in _SEQUENTIAL_HEATS:
-            ranked = sorted(((advance(run, iterations), run) for run in runs), key=lambda r: -r[0])
-            runs = [run for _, run in ranked[:going_on]]
-        merits = torch.tensor([value for value, _ in ranked[: len(runs)]])
+        for iterations, going_on in heats:
+            merits = torch.tensor([advance(run, iterations) for run in runs], dtype=torch.float64)
+            order = first_of_equals(merits).argsort(descending=True)[:going_on]
+            runs, merits = [runs[index] for index in order], merits[order]
         with torch.no_grad():
             doubt = torch.stack(
                 [entropy(run.responsibilities(rows.x), rows.weights()) for run in runs]

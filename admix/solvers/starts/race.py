@@ -52,6 +52,11 @@ def merit(objective: Tensor, sizes: Tensor, family: Family) -> Tensor:
     return (objective - cost).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
+def first_of_equals(merits: Tensor) -> Tensor:
+    """Runs that reach one optimum differ by rounding, which must not decide their numbering."""
+    return merits - 1e-6 * torch.arange(len(merits), dtype=merits.dtype, device=merits.device)
+
+
 def entropy(memberships: Tensor, weight: Tensor) -> Tensor:
     return weight @ torch.special.entr(memberships.double()).sum(1)
 
@@ -63,7 +68,7 @@ def clearest_of_best(merits: Tensor, entropies: Tensor, family: Family) -> Tenso
     close to the best, the data cannot say which density is right, so clearer clusters count too.
     """
     chance = (sum(family.parameter_counts().values()) / 2) ** 0.5
-    scores = (merits - entropies).nan_to_num(-torch.inf)
+    scores = first_of_equals(merits - entropies).nan_to_num(-torch.inf)
     return scores.masked_fill(merits < merits.max() - chance, -torch.inf).argmax()
 
 
@@ -102,7 +107,7 @@ class GaussianRace:
     def keep(self, count: int) -> "GaussianRace":
         """Keep the best runs, best first, passing over those that have met a better one."""
         merits = self.merits()
-        order = merits.argsort(descending=True, stable=True)
+        order = first_of_equals(merits).argsort(descending=True)
         sizes = self.mass[order].sort(1).values
         alike = (merits[order].diff().abs() < 0.01) & (sizes.diff(dim=0).abs().amax(1) < 0.3)
         order = order[torch.cat([alike.new_zeros(1), alike]).logical_not()][:count]
@@ -138,11 +143,14 @@ class GaussianRace:
             shares = (kernels.responsibilities(self.x, run) for run in self._each())
             doubt = torch.stack([entropy(own, self.weight) for own in shares])
             self._select(clearest_of_best(merits, doubt, self.family)[None])
-        state = {
-            f"components.{name}": value if name.startswith("guard.") else value[0]
-            for name, value in self.family.state_dict().items()
-        }
-        return Entry(float(self.merits()[0]), {"logits": self._log_weights()[0], **state})
+        # In the order of the first column, so that seeds that agree also agree on the numbers.
+        order = self.family.loc[0, :, 0].argsort(stable=True)
+        state = {"logits": self._log_weights()[0, order]}
+        for name, value in self.family.state_dict().items():
+            if not name.startswith("guard."):
+                value = value[0, order] if value.shape[1] > 1 else value[0]
+            state[f"components.{name}"] = value
+        return Entry(float(self.merits()[0]), state)
 
     def _select(self, runs: Tensor) -> None:
         covariance = self.family.covariance
