@@ -42,6 +42,8 @@ def first_distinct(source: Source, enough: int) -> Rows:
 
 def distinct(rows: Rows) -> Rows:
     """Sort the rows and merge equal ones, so that a repeated row and a weighted one look alike."""
+    if len(rows.x) == 0:
+        return rows
     keys = torch.nan_to_num(rows.x, nan=torch.inf).cpu().numpy()
     if rows.known is not None:
         keys = np.column_stack([keys, rows.known.cpu().numpy()])

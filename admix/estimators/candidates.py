@@ -73,6 +73,7 @@ class Search:
         self.schema, self.arguments, self.criterion = data.schema, arguments, criterion
         self.tie_gap = tie_gap
         self.problem, self.projection = template._problem(data)
+        self.n_rows = self.problem.profile.n_rows  # the profile checks the data before any sample
         self.outcomes: dict[Candidate, Outcome] = {}
         self._portfolios: dict[Any, Portfolio] = {}
         # Penalties and explicit floors are there to make fits on too few rows meaningful.
@@ -142,7 +143,7 @@ class Search:
     def _unsupported(self, candidate: Candidate) -> str | None:
         k, d = candidate.n_components, self.problem.source.n_features
         distinct = len(self.problem.sample.x)
-        n = distinct if self.problem.sample_is_whole else self.problem.profile.n_rows
+        n = distinct if self.problem.sample_is_whole else self.n_rows
         if distinct < k:
             return f"only {distinct} distinct rows"
         if self.criterion == "mpkl" and k == 1:
@@ -176,7 +177,6 @@ class Search:
         return Outcome(FITTED, figures, estimator, labels, thorough)
 
     def _is_spurious(self, model: Mixture) -> bool:
-        profile, sample = self.problem.profile, self.problem.sample
-        n = len(sample.x) if self.problem.sample_is_whole else profile.n_rows
+        n = len(self.problem.sample.x) if self.problem.sample_is_whole else self.n_rows
         sizes = model.weights[: model.n_components].double() * n
         return bool(collapsed(sizes, model.components).any())

@@ -225,7 +225,8 @@ def test_a_table_of_measurements_counts_and_categories(admix_says):
         "colour": colour,
     }
     pd.DataFrame({**columns, "group": group, "w": 2}).to_csv("mixed.csv", index=False)
-    flags = "-k 2 --group poisson:visits --categorical colour --label group --weights w --out mixed --json"
+    flags = "-k 2 --group poisson:visits --categorical colour --label group --weights w"
+    flags += " --out mixed --json"
     summary = json.loads(admix_says("fit mixed.csv", flags).out)
     assert (summary["family"], summary["total_weight"]) == ("product", 600)
     assert summary["ari"] > 0.9

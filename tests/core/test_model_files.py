@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from safetensors import safe_open
-from safetensors.torch import save_file
+from safetensors.torch import load, save_file
 
 import admix
 from admix import GaussianMixture, InputError
@@ -27,10 +27,8 @@ def saved(iris, tmp_path):
 
 def test_a_file_from_a_newer_format_says_so(saved):
     with safe_open(saved, "pt") as file:
-        metadata, tensors = (
-            file.metadata(),
-            {name: file.get_tensor(name).clone() for name in file.keys()},
-        )
+        metadata = file.metadata()
+    tensors = load(saved.read_bytes())
     save_file(tensors, saved, {**metadata, "format_version": "2"})
     with pytest.raises(InputError, match="format version 2.*Upgrade"):
         admix.load(saved)
