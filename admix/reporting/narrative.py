@@ -45,7 +45,7 @@ def structure_in_words(structure: str | None) -> str | None:
         return None
     from admix.models.covariance import structure_code
 
-    volume, shape, orientation = letters = structure_code(structure)
+    volume, shape, orientation = letters = list(structure_code(structure))
     if shape == "I":
         return f"Clusters are spheres of {'one size' if volume == 'E' else 'their own sizes'}."
     aspects = list(zip(("volume", "shape", "orientation"), letters, strict=True))

@@ -20,8 +20,9 @@ from admix.solvers.loop import Iteration
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Describing the model may take this long, plus this share of the time that the fit has run.
-_FREE_SECONDS, _SHARE_OF_TIME = 0.1, 0.03
+# Describing the model may take this share of the time. So that short fits get curves too, it also
+# happens at steps that grow by a factor, until it has cost the free seconds.
+_SHARE_OF_TIME, _GROWTH, _FREE_SECONDS = 0.03, 1.2, 0.5
 _MOST_COMPONENTS = 64
 
 
@@ -30,17 +31,17 @@ class TensorBoardLogger:
 
     Every iteration logs the objective and each loss term. The weights, log-determinants and
     divergences are logged as often as a small share of the time allows, and at the end of a `with`
-    block. So is the adjusted Rand index of the rows `sample`, in the model's coordinates, against
-    `labels`: one integer each, or -1 for blank. Steps count on through starts and phases.
+    block. Given both, so is the adjusted Rand index of the rows `sample`, in the model's
+    coordinates, against `labels`: an integer each, or -1 for blank. Steps count on through starts.
     """
 
     def __init__(
         self, logdir: str | os.PathLike[str], sample: Any = None, labels: Any = None
     ) -> None:
         self.logdir = Path(logdir)
-        self._labelled = None if labels is None else _labelled(sample, labels)
+        self._labelled = None if sample is None or labels is None else _labelled(sample, labels)
         self._path: Path | None = None
-        self._step = 0
+        self._step = self._described_at = 0
         self._began = self._spent = 0.0
         self._undescribed: Mixture | None = None
 
@@ -52,8 +53,10 @@ class TensorBoardLogger:
         self._write_scalars({"fit/objective": iteration.objective, **terms})
         self._undescribed = iteration.model
         now = time.perf_counter()
-        if self._spent <= _FREE_SECONDS + _SHARE_OF_TIME * (now - self._began):
+        is_due = self._step >= _GROWTH * self._described_at and self._spent <= _FREE_SECONDS
+        if is_due or self._spent <= _SHARE_OF_TIME * (now - self._began):
             self._describe()
+            self._described_at = self._step
             self._spent += time.perf_counter() - now
 
     def add_figure(self, tag: str, figure: "Figure") -> None:
@@ -120,7 +123,7 @@ class TensorBoardLogger:
 
 def _labelled(sample: Any, labels: Any) -> tuple[torch.Tensor, np.ndarray] | None:
     codes = np.asarray(labels)
-    if sample is None or codes.shape != (len(sample),) or codes.dtype.kind not in "iu":
+    if codes.shape != (len(sample),) or codes.dtype.kind not in "iu":
         raise InputError("labels must hold one integer for each row of sample, or -1 for blank.")
     rows = sample.detach() if isinstance(sample, torch.Tensor) else torch.tensor(np.asarray(sample))
     known = codes >= 0

@@ -76,11 +76,11 @@ def test_costly_scalars_are_thinned_but_the_last_is_kept(tmp_path, monkeypatch):
     log = events(tmp_path)
     steps = [event.step for event in log.Scalars("weight/0")]
     assert len(log.Scalars("loss/nll")) == 200
-    assert 4 < len(steps) < 15 and (steps[0], steps[-1]) == (1, 200)
+    assert 8 < len(steps) < 20 and (steps[0], steps[-1]) == (1, 200)
 
 
 def test_labels_must_match_the_sample(iris, tmp_path):
-    for sample, labels in [(None, iris[1]), (iris[0], iris[1][:5]), (iris[0], ["a"] * 150)]:
+    for sample, labels in [(iris[0], iris[1][:5]), (iris[0], ["a"] * 150)]:
         with pytest.raises(admix.InputError, match="one integer for each row"):
             TensorBoardLogger(tmp_path, sample, labels)
 

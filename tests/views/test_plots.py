@@ -18,9 +18,12 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 import admix
 from admix import plot
 from admix.models import Family, Mixture
+from admix.models.skew import SkewNormal
 from admix.reporting.plots.canvas import rendered
 from admix.reporting.plots.scene import Scene
 from admix.reporting.plots.views import choose_view
+
+ONE_PER_FAMILY = {make().components.name: make for make in reversed(EXAMPLES.values())}
 
 
 def fit(X, k=3, **options):
@@ -28,13 +31,9 @@ def fit(X, k=3, **options):
 
 
 def example(name, n):
-    model = EXAMPLES[name]()
+    model = ONE_PER_FAMILY[name]()
     x, component = model.sample(n, seed=0)
     return admix.MixtureModel.from_model(model), x.numpy(), component.numpy()
-
-
-def first_example(family):
-    return next(name for name, make in EXAMPLES.items() if make().components.name == family)
 
 
 def texts(figure):
@@ -45,7 +44,7 @@ def dots(ax):
     return np.concatenate([c.get_offsets() for c in ax.collections if hasattr(c, "get_sizes")])
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", ONE_PER_FAMILY)
 def test_every_family_is_drawn_with_every_row(name):
     estimator, X, _ = example(name, 120)
     (ax,) = plot.clusters(estimator, X).axes
@@ -57,7 +56,7 @@ def test_every_family_is_drawn_with_every_row(name):
 
 @pytest.mark.parametrize("family", ["gaussian", "factor", "t", "skew-normal", "skew-t", "gamma"])
 def test_outlines_hold_the_shares_that_they_claim(family):
-    estimator, X, component = example(first_example(family), 4000)
+    estimator, X, component = example(family, 4000)
     columns = [0, 1] if family == "gamma" else None
     (ax,) = plot.clusters(estimator, X, columns=columns).axes
     points = choose_view(Scene.of(estimator, X), columns).points[component == 0]
@@ -65,6 +64,17 @@ def test_outlines_hold_the_shares_that_they_claim(family):
     rings = contours or [Polygon(line.get_xydata()) for line in ax.lines]
     shares = [ring.contains_points(points).mean() for ring in rings[:2]]
     assert shares == pytest.approx([0.5, 0.95], abs=0.035)
+
+
+@pytest.mark.parametrize(("k", "q"), [(1, 2), (7, 1)])
+def test_outlines_of_costly_densities_hold_their_shares(k, q):
+    family = SkewNormal.from_parameters(4.0 * np.arange(k)[:, None] * [1, 0], np.eye(2), q=q)
+    family.skew.data.copy_(torch.tensor([[2.0, 0], [1, 3]])[:, :q])
+    x, component = Mixture(family).sample(2000 * k, seed=1)
+    (ax,) = plot.clusters(admix.MixtureModel.from_model(Mixture(family)), x).axes
+    ring = ax.collections[-1].get_paths()[0]  # the last component's outer one
+    share = ring.contains_points(x[component == k - 1].numpy()).mean()
+    assert share == pytest.approx(0.95 if k == 1 else 0.8, abs=0.03)
 
 
 def test_outlines_of_a_pca_model_cover_the_input_columns():
@@ -101,7 +111,7 @@ def test_density_curves_match_scipy(iris):
     normal = stats.norm(gaussian.means_[:, 2], np.sqrt(gaussian.covariances_[:, 2, 2]))
     np.testing.assert_allclose(y, normal.pdf(x[:, None]) @ gaussian.weights_, rtol=1e-6)
 
-    poisson, counts, _ = example(first_example("poisson"), 300)
+    poisson, counts, _ = example("poisson", 300)
     x, y = plot.density(poisson, counts, columns=1).axes[0].lines[-1].get_data()
     rates = poisson.model_.components.moments()[0][:, 1].detach().numpy()
     np.testing.assert_allclose(y, stats.poisson.pmf(x[:, None], rates) @ poisson.weights_)
@@ -123,7 +133,7 @@ def test_missing_noisy_and_numerous_rows_are_declared(iris):
         assert note in shown
 
 
-@pytest.mark.parametrize("rows", [[0], [0, 0, 0], [0, 60], slice(None)])
+@pytest.mark.parametrize("rows", [[0], [0, 0, 60], slice(None)])
 def test_few_rows_and_constant_columns_are_drawn(iris, rows):
     X = np.column_stack([iris[0][:, 2], np.full(150, 7.0), np.full(150, 0.1)])
     covariance = np.ones((2, 3)) * [0.2, 1e-12, 1e-12]

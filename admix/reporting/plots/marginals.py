@@ -12,12 +12,14 @@ from admix.models.elliptical import Elliptical
 from admix.models.factor import FactorAnalyzer
 from admix.models.family import Family
 from admix.models.gaussian import Gaussian
+from admix.models.mixture import Mixture
 from admix.models.skew import SkewNormal, SkewT
 from admix.models.student_t import StudentT
 
 Density = Callable[[np.ndarray], np.ndarray]  # points (n, 1 or 2) -> densities (n, k)
 
 _SKEW_POINTS = 256
+_DRAWS, _BINS = 200_000, 120
 
 
 def is_linear(family: Family) -> bool:
@@ -73,6 +75,23 @@ def column_density(family: Family, columns: list[int]) -> Density | None:
     except InputError:
         return None
     return density
+
+
+def sampled_density(family: Family) -> Density:
+    """Smoothed histograms of draws, for bivariate components whose density is a costly integral."""
+    from scipy.interpolate import RegularGridInterpolator
+    from scipy.ndimage import gaussian_filter
+
+    draws = Mixture(family).sample(_DRAWS * family.n_components, seed=0)
+    surfaces = []
+    for component in range(family.n_components):
+        x = draws[0][draws[1] == component].numpy()
+        counts, edges = np.histogramdd(x, _BINS, np.quantile(x, [0.002, 0.998], axis=0).T.tolist())
+        cell = np.prod([side[1] - side[0] for side in edges])
+        middles = [(side[1:] + side[:-1]) / 2 for side in edges]
+        heights = gaussian_filter(counts, 1.8) / (len(x) * cell)
+        surfaces.append(RegularGridInterpolator(middles, heights, bounds_error=False, fill_value=0))
+    return lambda points: np.column_stack([surface(points) for surface in surfaces])
 
 
 def ellipse(family: Gaussian | StudentT, component: int, mass: float) -> np.ndarray:

@@ -1,5 +1,8 @@
 """What goes on the axes: points, outlines and histograms."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
@@ -93,9 +96,8 @@ def points(
     for is_kind, style, colored in kinds:
         if len(rows := order[is_kind[order]]):
             options: dict = {**style, colored: colors[rows], "rasterized": len(places) > 500}
-            ax.scatter(
-                *places[rows].T, s=area[rows] if isinstance(area, np.ndarray) else area, **options
-            )
+            size = area[rows] if isinstance(area, np.ndarray) else area
+            ax.scatter(places[rows, 0], places[rows, 1], size, **options)
     return notes + ["hollow: values imputed"] * bool((view.is_imputed & ~is_noise).any())
 
 
@@ -105,13 +107,17 @@ def outlines(ax: Axes, scene: Scene, view: View) -> list[str]:
         return []
     k = scene.model.n_components
     masses = _MASSES_OF_MANY if k > _MANY_CLUSTERS else _MASSES
-    for component in range(k):
-        color = cluster_color(component)
-        if isinstance(view.family, Gaussian | StudentT):
-            for mass, width in zip(masses, (1.5, 0.9), strict=False):
-                ax.plot(*ellipse(view.family, component, mass).T, color=color, linewidth=width)
-        elif len(members := view.points[scene.labels == component]) > 1:
-            _contours(ax, view, component, members, masses)
+    widths = (0.8,) if k > _MANY_CLUSTERS else (1.5, 0.9)
+    if isinstance(view.family, Gaussian | StudentT):
+        for component, (mass, width) in product(range(k), zip(masses, widths, strict=True)):
+            ax.plot(*ellipse(view.family, component, mass).T, c=cluster_color(component), lw=width)
+    else:
+        for component, xs, ys, density in _surfaces(scene, view):
+            levels = enclosing_levels(density, (xs[1] - xs[0]) * (ys[1] - ys[0]), masses)
+            for level, width in zip(levels, widths, strict=False):
+                if density.min() < level < density.max():
+                    color = cluster_color(component)
+                    ax.contour(xs, ys, density, [level], colors=color, linewidths=width)
     return [f"outlines hold {' and '.join(f'{mass:.0%}' for mass in masses)} of each component"]
 
 
@@ -167,24 +173,25 @@ def _bin_edges(values: np.ndarray, bounds: np.ndarray, axis: Axis) -> np.ndarray
     return first + width * np.arange((high - first) // width + 2)
 
 
-def _contours(
-    ax: Axes, view: View, component: int, members: np.ndarray, masses: tuple[float, ...]
-) -> None:
-    low, high = np.quantile(members, [0.02, 0.98], axis=0)
-    if not (high > low).all():
-        return
-    xs, ys = np.linspace(low - 0.7 * (high - low), high + 0.7 * (high - low), 90).T
-    density = on_grid(view, xs, ys)[..., component]
-    levels = enclosing_levels(density, (xs[1] - xs[0]) * (ys[1] - ys[0]), masses)
-    for level, width in zip(levels, (1.5, 0.9), strict=False):
-        if density.min() < level < density.max():
-            ax.contour(xs, ys, density, [level], colors=cluster_color(component), linewidths=width)
+def _surfaces(scene: Scene, view: View) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each component's density on a grid. A grid costs all k densities, so many share one."""
+    k = scene.model.n_components
+    if k > _MANY_CLUSTERS:
+        grids = [(range(k), view.points, 0.3, 160)]
+    else:
+        grids = [(range(i, i + 1), view.points[scene.labels == i], 0.7, 90) for i in range(k)]
+    for components, members, margin, size in grids:
+        low, high = np.quantile(members, [0.02, 0.98], axis=0) if len(members) else np.zeros((2, 2))
+        if (high > low).all():
+            xs, ys = np.linspace(low - margin * (high - low), high + margin * (high - low), size).T
+            densities = on_grid(view, xs, ys)
+            yield from ((i, xs, ys, densities[..., i]) for i in components)
 
 
 def _jittered(scene: Scene, view: View) -> tuple[np.ndarray, list[str]]:
     """Spread out rows that would hide one another."""
     reach = np.array([0.3 * axis.is_discrete for axis in view.axes])
-    if not reach.any() and len(np.unique(view.points.round(9), axis=0)) < len(view.points) / 3:
+    if not reach.any() and len(np.unique(view.points, axis=0)) < len(view.points) / 3:
         reach = 0.02 * np.ptp(limits(scene, view), axis=1)
     noise = np.random.default_rng(0).uniform(-1, 1, view.points.shape)
     return view.points + reach * noise, ["jittered"] * bool(reach.any())

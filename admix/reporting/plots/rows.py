@@ -1,5 +1,6 @@
 """Pictures of rows and the model around them."""
 
+from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from admix.errors import InputError
 from admix.reporting.plots import canvas, marks
-from admix.reporting.plots.marginals import enclosing_levels, is_linear
+from admix.reporting.plots.marginals import enclosing_levels
 from admix.reporting.plots.scene import Scene
 from admix.reporting.plots.views import View, choose_view, column_view
 from admix.reporting.wording import NOISE, cluster_color, cluster_name, percent
@@ -56,13 +57,14 @@ def pairs(estimator: "Predictor", X: Any, *, columns: Any = None) -> Figure:
     count = len(shown)
     width, height = max(2.0 * count + 0.9, 5), max(1.7 * count + 0.8, 4)
     # Fixed margins: a layout engine would double the time that so many axes take.
-    figure = canvas.Picture(figsize=(width, height), layout="none")
+    figure = canvas.new_figure(width, height)
+    figure.set_layout_engine("none")
     left, bottom = (1.3, 1.1) if scene.levels else (0.9, 0.6)
     cells = figure.add_gridspec(
         count, count, left=left / width, bottom=bottom / height, right=0.98, top=0.98
     )
     cells.update(wspace=0.1, hspace=0.1)
-    for row, column in zip(*np.tril_indices(count), strict=True):
+    for column, row in combinations_with_replacement(range(count), 2):
         ax = canvas.tidy(figure.add_subplot(cells[row, column]))
         if row == column:
             view = column_view(scene, [shown[row]])
@@ -88,9 +90,9 @@ def density(
 ) -> Figure:
     """The mixture's marginal density in one or two `columns`, with the rows for comparison."""
     scene = Scene.of(estimator, X)
-    if columns is None and not is_linear(scene.model.components):
-        columns = scene.telling_columns(2)
     view = choose_view(scene, columns)
+    if columns is None and view.density is None:
+        view = column_view(scene, scene.telling_columns(2))
     if view.density is None:
         raise InputError(
             f"The {scene.model.components.label} family has no density for some of its columns "

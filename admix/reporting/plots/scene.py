@@ -33,6 +33,7 @@ class Scene:
     labels: np.ndarray  # (n,)
     certainty: np.ndarray  # (n,)
     n_given: int
+    is_images: bool
 
     @classmethod
     def of(cls, estimator: "Predictor", X: Any) -> Self:
@@ -56,6 +57,7 @@ class Scene:
             np.where(labels == model.n_components, NOISE, labels),
             memberships.max(1),
             source.n_rows,
+            fitted.schema.image_shape is not None,
         )
 
     @property
@@ -69,6 +71,9 @@ class Scene:
             return self.rows
         mean, axes = (part.double().numpy() for part in self.projection)
         return (self.rows - mean) @ axes.T
+
+    def is_imputed(self, columns: list[int] | slice = slice(None)) -> np.ndarray:
+        return np.asarray(self.missing[:, columns].any(1))
 
     def positions(self, columns: Any, fewest: int, most: int) -> list[int]:
         """Check the user's choice of columns, given by name or position."""

@@ -8,7 +8,13 @@ import torch
 from sklearn.utils.extmath import randomized_svd
 
 from admix.models.family import Family
-from admix.reporting.plots.marginals import Density, column_density, is_linear, mapped
+from admix.reporting.plots.marginals import (
+    Density,
+    column_density,
+    is_linear,
+    mapped,
+    sampled_density,
+)
 from admix.reporting.plots.scene import Scene, between_clusters, spreads, standardized
 from admix.reporting.wording import printable
 
@@ -43,7 +49,7 @@ def choose_view(scene: Scene, columns: Any = None) -> View:
     if scene.projection is None:
         return column_view(scene, list(range(d)))
     axes = [Axis(name) for name in scene.projection.columns]
-    return _linear_view(scene, x, axes, np.eye(d), np.zeros(d), scene.missing.any(1))
+    return _linear_view(scene, x, axes, np.eye(d), np.zeros(d), scene.is_imputed())
 
 
 def column_view(scene: Scene, columns: list[int]) -> View:
@@ -64,13 +70,13 @@ def column_view(scene: Scene, columns: list[int]) -> View:
         for column, discrete in zip(columns, is_discrete, strict=True)
     ]
     if not is_modelled_as_real:
-        return View(points, axes, gaps.any(1), column_density(family, columns))
+        return View(points, axes, scene.is_imputed(columns), column_density(family, columns))
     if scene.projection is None:
         matrix, offset = np.zeros((family.n_features, len(columns))), np.zeros(len(columns))
         matrix[columns, range(len(columns))] = 1
     else:
         offset, matrix = (part.double().numpy()[..., columns] for part in scene.projection)
-    return _linear_view(scene, points, axes, matrix, offset, gaps.any(1))
+    return _linear_view(scene, points, axes, matrix, offset, scene.is_imputed(columns))
 
 
 def _linear_view(
@@ -86,6 +92,8 @@ def _linear_view(
     # What PCA left out of these columns widens every component alike.
     rest = points - (scene.coordinates @ matrix + offset)
     family = mapped(scene.model.components, matrix, offset, rest.T @ rest / len(rest))
+    if len(axes) == 2 and getattr(family, "q", 1) > 1:
+        return View(points, axes, is_imputed, sampled_density(family), family)
     return View(points, axes, is_imputed, column_density(family, list(range(len(axes)))), family)
 
 
@@ -113,10 +121,14 @@ def _discriminant_view(scene: Scene) -> View | None:
             points[:, index] *= -1
         name = f"Discriminant {index + 1}" if index < n_separating else "Residual axis"
         name = name if n_separating else f"Principal axis {index + 1}"
-        if abs(correlation[closest]) >= 0.5 and scene.names[closest] not in scene.levels:
+        is_measure = not scene.is_images and scene.names[closest] not in scene.levels
+        if is_measure and abs(correlation[closest]) >= 0.5:
             name += f", rising with {printable(scene.names[closest], 22)}"
         axes.append(Axis(name))
-    return _linear_view(scene, points, axes, matrix, -center @ matrix, scene.missing.any(1))
+    if len(x) < 2 * x.shape[1]:
+        # Axes picked from so few rows exaggerate their spread, and outlines would look too small.
+        return View(points, axes, scene.is_imputed())
+    return _linear_view(scene, points, axes, matrix, -center @ matrix, scene.is_imputed())
 
 
 def _directions(centered: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int] | None:
