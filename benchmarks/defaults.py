@@ -71,8 +71,9 @@ def selection(data_dir: Path, limit: float) -> None:
         seconds, found = timed(partial(admix.select, x, random_state=0))
         # R stops itself at the limit, and its start-up and reading are not counted.
         call = (
-            f"setTimeLimit(elapsed={limit}); t <- system.time(m <- try(Mclust(x, verbose=FALSE), TRUE)); "
-            "setTimeLimit(); cat(t[3], if (is.list(m)) c(m$modelName, m$G, round(-m$bic, 1)) else 'stopped')"
+            f"setTimeLimit(elapsed={limit}); "
+            "t <- system.time(m <- try(Mclust(x, verbose=FALSE), TRUE)); setTimeLimit(); "
+            "cat(t[3], if (is.list(m)) c(m$modelName, m$G, round(-m$bic, 1)) else 'stopped')"
         )
         their_seconds, *choice = run_mclust(x, call)
         ours = f"{found.best.covariance_type} {found.best.n_components} {found.table.bic[0]:.1f}"
