@@ -104,7 +104,7 @@ def simulated(args: argparse.Namespace, *, from_truth: bool = True) -> None:
     sizes, machines = (args.log2_rows, (4, 16, 64)) if from_truth else (args.log2_rows[:1], (4,))
     figures: Figures = defaultdict(list)
     for seed in range(args.repetitions):
-        truth = Mixture.gaussian(*random_mixture(5, 50, args.overlap, random_state=seed))
+        truth = Mixture.gaussian(*random_mixture(5, 50, args.overlap, seed=seed))
         options = {"init": truth, "tol": 1e-6} if from_truth else {}
         for power in sizes:
             x = truth.sample(2**power, seed=seed)[0].numpy()

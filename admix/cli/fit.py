@@ -227,7 +227,8 @@ def _show(args: argparse.Namespace, summary: dict[str, Any], session: _Run) -> N
 @contextmanager
 def _pausing_interrupts() -> Iterator[Any]:
     """A callback after whose first call Ctrl-C waits for the iteration to end, so none is lost."""
-    before, pending = signal.getsignal(signal.SIGINT), []
+    before = signal.getsignal(signal.SIGINT)
+    pending: list[int] = []
 
     def note(number: int, frame: FrameType | None) -> None:
         if pending:

@@ -4,6 +4,7 @@ import importlib.util
 import math
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -21,7 +22,7 @@ def build_loss(specs: list[str]) -> "Loss":
     """The sum of NAME[:FACTOR] terms."""
     from admix import losses
 
-    built_in = {
+    built_in: dict[str, Callable[[], Loss]] = {
         "nll": losses.NLL,
         "rot": losses.NLL,  # the likelihood term follows --temperature and --regularizer
         "chen-tan": losses.ChenTan,

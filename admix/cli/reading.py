@@ -73,7 +73,7 @@ def read_data(
             options["columns"] = expected.columns or options.get("columns")
         table, label = (
             ranks.read_share(args.data, ReadOptions(**options), peers),
-            options.get("label"),
+            options.get("label") or "",
         )
     if peers.rank == 0:
         for notice in table.notices:

@@ -29,7 +29,7 @@ def random_mixture(
     *,
     min_weight: float | None = None,
     max_eccentricity: float = 0.9,
-    random_state: int | np.random.Generator | None = None,
+    seed: int | np.random.Generator | None = None,
 ) -> Parameters:
     """Draw a mixture whose largest pairwise overlap (MaxOmega) is `max_overlap`.
 
@@ -48,7 +48,7 @@ def random_mixture(
     least = 1 / k if min_weight is None else min_weight
     if not 0 < least <= 1 / k:
         raise InputError(f"min_weight is {min_weight}. Give a number above 0, up to 1/{k}.")
-    rng = np.random.default_rng(random_state)
+    rng = np.random.default_rng(seed)
 
     def excess(log_scale: float, contests: _Contests) -> float:
         return float(contests.overlap(math.exp(log_scale)).max()) - max_overlap

@@ -160,7 +160,7 @@ def _sparse_summaries(source: Source) -> list[_Summary]:
             squares = (block.power(2).T @ weight - weight.sum() * mean**2).clip(min=0)
             low, high = (bound(axis=0).toarray().ravel() for bound in (block.min, block.max))
             facts = (np.full_like(mean, weight.sum()), mean, squares, low, high)
-            parts.append(_Summary(*map(torch.from_numpy, facts), False))  # type: ignore[call-arg]
+            parts.append(_Summary._make([*map(torch.from_numpy, facts), False]))
     return parts
 
 

@@ -1,7 +1,6 @@
 """Checks of the estimators' arguments."""
 
 import math
-import numbers
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from admix.errors import InputError
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if (
         isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
+        or not isinstance(value, int | np.integer)
         or not least <= value <= most
     ):
         span = f"from {least} up" if most == math.inf else f"from {least} to {most:,}"
@@ -29,7 +28,7 @@ def optional_real(name: str, value: Any, *, positive: bool = False) -> float | N
     if value is None:
         return None
     if (
-        not isinstance(value, numbers.Real)
+        not isinstance(value, int | float | np.integer | np.floating)
         or not 0 <= value < math.inf
         or (positive and value == 0)
     ):

@@ -122,7 +122,7 @@ class Estimator(Predictor):
         return self.init is not None
 
     def _store(self, given: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in given.items() if name != "self"})
+        self.__dict__.update({name: value for name, value in given.items() if name != "self"})
 
     def _read(self, X: Any, weight: Any, known: Any, *, continuing: bool = False) -> Input:
         continuing = (continuing or self.warm_start) and self.__sklearn_is_fitted__()
@@ -207,7 +207,7 @@ class Estimator(Predictor):
         if resume is not None:
             check_same_fit(resume["checkpoint"], blank, problem, plan)
         model, result = train(blank, problem, plan, resume)
-        vars(self).pop("_online", None)
+        self.__dict__.pop("_online", None)
         self._adopt(fitted(model, describe(model, problem, plan, result)))
         if result.reason == "interrupted":
             raise KeyboardInterrupt

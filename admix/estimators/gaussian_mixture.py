@@ -140,7 +140,7 @@ class GaussianMixture(Estimator):
 
     def _assign(self, name: str, value: Any) -> None:
         """Programs written for scikit-learn set attributes by hand, to relabel or to skip `fit`."""
-        parts = vars(self).setdefault("_assigned", {})
+        parts = self.__dict__.setdefault("_assigned", {})
         if self.__sklearn_is_fitted__():
             parts.update(weights=self.weights_, means=self.means_, covariances=self.covariances_)
         parts[name] = value

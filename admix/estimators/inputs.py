@@ -68,7 +68,8 @@ def read_input(
         if isinstance(X, tuple):
             return from_table(X[0], weight, known, image_shape=X[1], **source_options)
         X = DataLoader(X, batch_size=1024)
-    columns, levels = None, {}
+    columns: list[str] | None = None
+    levels: dict[str, list[str]] = {}
     if isinstance(X, DataLoader):
         block = spool(_loader_batches(X))
     elif hasattr(X, "columns") and hasattr(X, "dtypes"):
@@ -165,7 +166,7 @@ def _from_array(X: Any) -> Any:
         cells = X.detach().cpu().to_sparse_coo().coalesce()
         return csr_array((cells.values().numpy(), tuple(cells.indices().numpy())), shape=X.shape)
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan)
+        X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
     if type(X) in (np.ndarray, np.memmap) and X.ndim == 2 and X.dtype.kind in "biuf" and X.shape[1]:
         return X
     return check_array(

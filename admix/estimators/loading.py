@@ -40,5 +40,5 @@ def load(path: str | os.PathLike[str], *, family: type[Family] | None = None) ->
     ) as error:
         raise damaged(path, error) from error
     if "online" in tree:
-        vars(estimator)["_online"] = tree["online"]
+        estimator.__dict__["_online"] = tree["online"]
     return estimator

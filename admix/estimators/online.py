@@ -36,7 +36,7 @@ def partial_fit(estimator: "Estimator", data: Input) -> None:
             estimator._start(model, problem, settings, 0)
         fitted = Fitted(model, data.schema, Record(), settings.assignment(), projection)
 
-    online = vars(estimator).get("_online")
+    online = estimator.__dict__.get("_online")
     if not isinstance(online, OnlineEM) or online.model is not fitted.model:
         saved, seen = online, fitted.record.n_samples
         options = dict(estimator.solver_params or {}) if solver == "minibatch" else {}
@@ -64,4 +64,4 @@ def partial_fit(estimator: "Estimator", data: Input) -> None:
         n_samples=fitted.record.n_samples + sum(source.peers.gather(weight)),
     )
     estimator._adopt(replace(fitted, record=record))
-    vars(estimator)["_online"] = online
+    estimator.__dict__["_online"] = online

@@ -115,7 +115,7 @@ class Predictor(DensityMixin, BaseEstimator):
         """Write the model as safetensors, atomically. `admix.load` reads it."""
         check_is_fitted(self)
         tree = self._tree(self._fitted)
-        if (online := vars(self).get("_online")) is not None:
+        if (online := self.__dict__.get("_online")) is not None:
             tree["online"] = online if isinstance(online, dict) else online.state()
         write_tree(path, tree)
 
@@ -140,7 +140,7 @@ class Predictor(DensityMixin, BaseEstimator):
         record, schema = fitted.record, fitted.schema
         self.model_: Mixture = fitted.model
         self.n_features_in_ = schema.n_features
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if schema.columns is not None:
             self.feature_names_in_ = np.array(schema.columns, dtype=object)
         self.converged_ = record.reason == "converged"
@@ -216,7 +216,7 @@ class Predictor(DensityMixin, BaseEstimator):
             return str(super()._repr_html_inner())
         from admix.reporting.html import estimator_html
 
-        return estimator_html(self)  # type: ignore[arg-type]
+        return estimator_html(self)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_inner()}

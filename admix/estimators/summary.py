@@ -37,7 +37,7 @@ def summarize(
     projected = source if fitted.projection is None else fitted.projection.apply(source)
     scorer = Scorer(model, projected, fitted.assignment, backend)
     criteria = scorer.criteria()
-    summary = {
+    summary: dict[str, Any] = {
         "files": [],
         "n_rows": sum(source.peers.gather(source.n_rows)),
         "total_weight": criteria.total_weight,

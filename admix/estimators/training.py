@@ -47,7 +47,7 @@ def train(
     blank: Mixture, problem: Problem, plan: Plan, resume: dict[str, Any] | None = None
 ) -> tuple[Mixture, Result]:
     """Fit copies of `blank`, one per attempt, and return the best. `resume` is a checkpoint's tree."""
-    state = resume["checkpoint"] if resume else {"attempt": 0, "best": None, "loop": None}
+    state: State = resume["checkpoint"] if resume else {"attempt": 0, "best": None, "loop": None}
     best = None
     if state["best"] is not None:
         saved = state["best"]

@@ -71,7 +71,11 @@ def tolerance(model: Mixture, problem: Problem, settings: Settings) -> float:
 
 def choose_rule(settings: Settings, tol: float, default: StoppingRule) -> StoppingRule:
     """The rule that `settings.stopping` names, or the solver's own."""
-    rules = {"auto": default, "tolerance": SmallChange(tol), "aitken": Aitken(tol)}
+    rules: dict[str, StoppingRule] = {
+        "auto": default,
+        "tolerance": SmallChange(tol),
+        "aitken": Aitken(tol),
+    }
     if settings.stopping not in rules:
         raise InputError(f"Unknown stopping {settings.stopping!r}. Use {', '.join(rules)}.")
     return rules[settings.stopping]

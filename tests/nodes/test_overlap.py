@@ -25,7 +25,7 @@ def test_nested_components_on_a_line_overlap_by_the_closed_form():
 
 @pytest.mark.parametrize(("d", "target"), [(1, 0.2), (3, 0.05), (20, 0.1)])
 def test_the_largest_overlap_is_the_one_asked_for_when_rows_are_counted(d, target):
-    weights, loc, covariance = random_mixture(3, d, target, min_weight=0.2, random_state=d)
+    weights, loc, covariance = random_mixture(3, d, target, min_weight=0.2, seed=d)
     rng, n = np.random.default_rng(0), 40_000
     mistaken = np.zeros((3, 3))
     for i in range(3):
@@ -45,4 +45,4 @@ def test_the_largest_overlap_is_the_one_asked_for_when_rows_are_counted(d, targe
 )
 def test_impossible_requests_are_refused(arguments, words):
     with pytest.raises(InputError, match=words):
-        random_mixture(*arguments, random_state=0)
+        random_mixture(*arguments, seed=0)

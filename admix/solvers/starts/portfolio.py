@@ -172,7 +172,7 @@ class Portfolio:
             leaders = self._after("VVI", family)[:2]
         # Euclidean views of thousands of word counts cost much and say little.
         is_wide = family.accepts_sparse and family.n_features > _WIDEST_VIEWED_COUNTS
-        first = [] if is_wide else self._first_partitions(family)[: len(self._views)]
+        first = leaders[:0] if is_wide else self._first_partitions(family)[: len(self._views)]
         return distinct_partitions(torch.stack([*hints, *leaders, *first]), k)
 
     def _try_in_turn(
