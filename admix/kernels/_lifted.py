@@ -1,10 +1,8 @@
 """Distances and moments as two matrix products on the lifted features ``(y, 1, y y')``.
 
 Here ``y`` is a row less one centre common to all components. That saves forming each component's
-offsets, but cancels when clusters are tight and far apart, so `LiftedPass.if_safe` checks first.
+offsets, but cancels when clusters are tight and far apart, so `choose_engine` checks first.
 """
-
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,45 +10,12 @@ from torch import Tensor
 from admix.kernels._centred import move_origin
 from admix.kernels._density import chunk_rows
 
-# How large the terms of a squared distance may be. Its error is at most this times eps.
-_MAX_CANCELLATION = {torch.float32: 3e2, torch.float64: 1e7}
-_MIN_OFFSETS = 2**17  # for fewer values of x - loc, the set-up costs more than it saves
-
-
-def _pays(n: int, loc: Tensor, diagonal: bool) -> bool:
-    d = loc.shape[-1]
-    k = loc.numel() // d
-    return n * k * d >= _MIN_OFFSETS and (diagonal or d <= min(8 * k, 128))
-
 
 class LiftedPass:
-    """A faster stand-in for ``CentredPass``."""
-
-    @classmethod
-    def if_safe(
-        cls, x: Tensor, loc: Tensor, scale: Tensor, inverse: Tensor, base: Tensor, diagonal: bool
-    ) -> Self | None:
-        """The pass, in float64 if float32 would cancel; ``None`` if that would too, or is slower."""
-        if x.is_meta or not _pays(len(x), loc, diagonal):
-            return None
-        centre = loc.flatten(0, -2).mean(0).to(x.dtype)
-        mean = loc - centre
-        if diagonal:
-            precision = inverse.square().expand_as(loc)
-            terms = (precision * mean.square()).sum(-1)
-        else:
-            precision = (inverse.mT @ inverse).expand(*loc.shape, -1)
-            reach = mean.abs() + scale.tril().square().sum(-1).sqrt()
-            terms = torch.einsum("...i,...ij,...j->...", reach, precision.abs(), reach)
-        cancellation = terms.max().item()  # the pass's only wait for the device
-        for dtype in (x.dtype, torch.float64):
-            if cancellation <= _MAX_CANCELLATION[dtype]:
-                return cls(x, centre.to(dtype), mean, precision, base, diagonal)
-        return None
+    """A faster stand-in for ``CentredPass``, for few features or many components."""
 
     def __init__(
         self,
-        x: Tensor,
         centre: Tensor,
         mean: Tensor,
         precision: Tensor,
@@ -65,8 +30,8 @@ class LiftedPass:
         if diagonal:
             linear, quadratic = precision * mean, precision
         else:
-            lag = torch.arange(self._lags - 1, -1, -1, device=x.device).repeat_interleave(d)
-            self._i = torch.arange(d, device=x.device).repeat(self._lags)
+            lag = torch.arange(self._lags - 1, -1, -1, device=centre.device).repeat_interleave(d)
+            self._i = torch.arange(d, device=centre.device).repeat(self._lags)
             self._j = (self._i - lag) % d
             linear = (precision @ mean.unsqueeze(-1)).squeeze(-1)
             # Off the diagonal a product stands for two, unless its lag lists it twice.

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from admix.kernels._centred import CentredPass, CentredSums
-from admix.kernels._density import inverse_scale, log_normaliser
-from admix.kernels._lifted import LiftedPass
+from admix.kernels._centred import CentredSums
+from admix.kernels._density import log_normaliser
+from admix.kernels._engines import choose_engine
 from admix.kernels._types import Components, Moments
 
 
@@ -32,10 +32,7 @@ class _Sweep:
         self.peak = peaks.amax(-1)
         handicap = peaks - self.peak.unsqueeze(-1)
         base = handicap if df is None else torch.zeros_like(handicap)
-        inverse = inverse_scale(scale, c.diagonal)
-        # Lifted features would break ties at random, and k-means gives no scale to judge them by.
-        lifted = None if hard else LiftedPass.if_safe(x, loc, scale, inverse, base, c.diagonal)
-        self.engine = lifted or CentredPass(x, loc, inverse, base, c.diagonal)
+        self.engine = choose_engine(x, loc, scale, base, diagonal=c.diagonal, hard=hard)
         self._x = x
         self._handicap = handicap.to(self.engine.dtype).unsqueeze(-1)
         self._df = None if df is None else df.to(self.engine.dtype).unsqueeze(-1)

@@ -19,7 +19,16 @@ from torch.testing import assert_close
 
 from admix import kernels
 from admix.errors import InputError
-from admix.kernels import Components, Moments, _density, _lifted, _native, _tensor
+from admix.kernels import (
+    Components,
+    Moments,
+    _density,
+    _engines,
+    _lifted,
+    _native,
+    _stacked,
+    _tensor,
+)
 
 
 @pytest.fixture
@@ -29,7 +38,7 @@ def small_chunks(monkeypatch):
 
 @pytest.fixture
 def eager_lifting(monkeypatch):
-    monkeypatch.setattr(_lifted, "_pays", lambda *_: True)
+    monkeypatch.setattr(_engines, "_MIN_OFFSETS", 0)
 
 
 def engine(x, c):
@@ -58,11 +67,29 @@ def test_lifted_features_match_scipy(d, structure, student, eager_lifting, small
     np.testing.assert_allclose(score, reference_assignment(x, c, 1.0)[0], rtol=1e-12)
 
 
+@pytest.mark.parametrize("student", [False, True])
+@pytest.mark.parametrize("structure", ["full", "tied"])
+@pytest.mark.parametrize("sparse_share", [0.0, 2.0])
+@pytest.mark.parametrize("d", [17, 31])
+def test_stacked_products_match_scipy(
+    d, sparse_share, structure, student, eager_lifting, small_chunks, monkeypatch
+):
+    monkeypatch.setattr(_stacked, "_SPARSE_SHARE", sparse_share)
+    x, weight, c = problem(600, d, 3, structure, student)
+    c.log_weights[1] = -torch.inf
+    assert isinstance(engine(x, c), _stacked.StackedPass)
+    expected = reference_moments(x, weight, c, 0.7)
+    for rows, tolerance in [(x, 1e-12), (x.float(), 2e-5)]:
+        got = kernels.accumulate(rows, weight, c, temperature=0.7, backend="tensor")
+        assert_moments_close(got, expected, tolerance)
+
+
+@pytest.mark.parametrize("d", [4, 30])
 @pytest.mark.parametrize("structure", STRUCTURES)
-def test_lifted_batches_match_centred_ones(structure, monkeypatch):
-    x, weight, c = problem(100, 4, 3, structure, runs=(2,))
+def test_batches_about_one_centre_match_centred_ones(structure, d, monkeypatch):
+    x, weight, c = problem(100, d, 3, structure, runs=(2,))
     expected = kernels.accumulate(x, weight, c, backend="tensor")
-    monkeypatch.setattr(_lifted, "_pays", lambda *_: True)
+    monkeypatch.setattr(_engines, "_MIN_OFFSETS", 0)
     assert_moments_close(kernels.accumulate(x, weight, c, backend="tensor"), expected, 1e-12)
 
 
