@@ -32,15 +32,17 @@ class Predictor(DensityMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """Each row's likeliest component; -1 for noise."""
-        return self._per_row(X, Scorer.labels)
+        return _per_row(self._scorer(X), Scorer.labels)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Memberships `(n, k)` at the fit's temperature. A noise component adds a last column."""
-        return self._per_row(X, Scorer.memberships)
+        return _per_row(self._scorer(X), Scorer.memberships)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Each row's log density."""
-        return self._per_row(X, Scorer.log_density)
+        scorer = self._scorer(X)
+        found = scorer.log_density_of_complete_rows()
+        return _per_row(scorer, Scorer.log_density) if found is None else found.cpu().numpy()
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density."""
@@ -82,7 +84,7 @@ class Predictor(DensityMixin, BaseEstimator):
         check_is_fitted(self)
         if self._fitted.projection is not None:
             raise InputError("A model fitted with pca cannot impute. Fit without it.")
-        return self._per_row(X, Scorer.imputed)
+        return _per_row(self._scorer(X), Scorer.imputed)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows and their components, grouped by component as in scikit-learn."""
@@ -195,22 +197,6 @@ class Predictor(DensityMixin, BaseEstimator):
                 "features as input. Give the columns that it was fitted on."
             )
 
-    def _per_row(self, X: Any, method: Callable[[Scorer, Tensor, bool], Tensor]) -> np.ndarray:
-        scorer = self._scorer(X)
-        if scorer.source.n_rows == 0:
-            raise InputError("X has 0 rows. Give at least one.")
-        result, start = None, 0
-        for rows, missing in scorer.chunks():
-            part = method(scorer, rows.x, missing).cpu()
-            if len(part) == scorer.source.n_rows:
-                return part.numpy()
-            if result is None:
-                result = part.new_empty(scorer.source.n_rows, *part.shape[1:])
-            result[start : start + len(part)] = part
-            start += len(part)
-        assert result is not None
-        return result.numpy()
-
     def _repr_html_inner(self) -> str:
         if not self.__sklearn_is_fitted__():
             return str(super()._repr_html_inner())
@@ -229,6 +215,22 @@ class Predictor(DensityMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.input_tags.sparse = self._takes_sparse()
         return tags
+
+
+def _per_row(scorer: Scorer, method: Callable[[Scorer, Tensor, bool], Tensor]) -> np.ndarray:
+    if scorer.source.n_rows == 0:
+        raise InputError("X has 0 rows. Give at least one.")
+    result, start = None, 0
+    for rows, missing in scorer.chunks():
+        part = method(scorer, rows.x, missing).cpu()
+        if len(part) == scorer.source.n_rows:
+            return part.numpy()
+        if result is None:
+            result = part.new_empty(scorer.source.n_rows, *part.shape[1:])
+        result[start : start + len(part)] = part
+        start += len(part)
+    assert result is not None
+    return result.numpy()
 
 
 def as_array(values: Tensor) -> np.ndarray:

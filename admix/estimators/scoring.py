@@ -65,6 +65,19 @@ class Scorer:
             return kernels.log_density(x, fused, backend=self.backend)
         return self._joint(x, missing).logsumexp(1)
 
+    def log_density_of_complete_rows(self) -> Tensor | None:
+        """All rows' log densities from the fused pass, or None if it cannot give them.
+
+        A gap or an infinite value shows in the result, which saves scanning the rows for them.
+        """
+        if self.source.n_rows == 0 or fused_components(self.model, POSTERIOR, False) is None:
+            return None
+        rows = next(self.source.chunks())
+        if len(rows.x) < self.source.n_rows:
+            return None
+        found = self.log_density(rows.x, missing=False)
+        return found if found.sum().isfinite() else None
+
     @torch.no_grad()
     def memberships(self, x: Tensor, missing: bool) -> Tensor:
         if (fused := fused_components(self.model, self.assignment, missing)) is not None:

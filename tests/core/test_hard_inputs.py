@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.metrics import adjusted_rand_score
 
 import admix
@@ -276,3 +277,17 @@ def test_slow_overlapping_clusters_are_fitted_to_the_end():
     exhausted = GaussianMixture(2, init=default.model_, solver="lbfgs", tol=1e-14).fit(x)
     assert default.converged_
     assert default.log_likelihood_ > exhausted.log_likelihood_ - 0.01
+
+
+@backends
+@pytest.mark.parametrize("structure", ["full", "tied", "diag"])
+def test_scoring_notices_one_bad_cell_among_many(structure, backend):
+    x = np.random.default_rng(0).normal(size=(6000, 12))
+    fit = GaussianMixture(2, covariance_type=structure, backend=backend)
+    model = fit.fit(x[:200]).model_
+    x[4321, 0] = np.nan
+    expected = model.marginal(range(1, 12)).log_prob(torch.from_numpy(x[4321:4322, 1:]))
+    assert fit.score_samples(x)[4321] == pytest.approx(expected.item())
+    x[4321, 0] = np.inf
+    with pytest.raises(InputError, match="row 4321"):
+        fit.score_samples(x)
