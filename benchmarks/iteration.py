@@ -237,7 +237,7 @@ def report_scaling(args: argparse.Namespace) -> None:
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         found = [
             pool.submit(scaling_row, args.data_dir, factor * args.rows, args.threads).result()
-            for factor in (1, 10)
+            for factor in (1, 10, 40)
         ]
     rows = [
         [f"{n:,}", f"{s * 1e3:.1f}", f"{s / found[0][1]:.1f}×", *(f"{b / 1e6:.0f}" for b in memory)]
@@ -250,7 +250,7 @@ def report_scaling(args: argparse.Namespace) -> None:
         "extra MB, given start",
         "extra MB, default fit",
     ]
-    print_table("Ten times the rows of A", header, rows)
+    print_table("More rows of A", header, rows)
 
 
 def main() -> None:

@@ -26,7 +26,9 @@ def readers_data():
     rng, iris = np.random.default_rng(0), datasets.load_iris()
     names = ["sepal_length", "sepal_width", "petal_length", "petal_width"]
     flowers = pd.DataFrame(iris.data, columns=names)
-    flowers.assign(species=iris.target_names[iris.target]).to_csv("iris.csv", index=False)
+    labelled = flowers.assign(species=iris.target_names[iris.target])
+    labelled.to_csv("iris.csv", index=False)
+    labelled.to_excel("iris.xlsx", index=False)
     for start, name in enumerate("abc"):
         flowers[start::3].to_csv(f"{name}.csv", index=False)
     group = np.arange(400) % 10
