@@ -1,8 +1,9 @@
 """A fitted model applied to rows, chunk by chunk."""
 
 import copy
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,13 @@ from admix.data.profile import has_missing
 from admix.data.source import Rows, Source
 from admix.models.assignment import POSTERIOR, Assignment
 from admix.models.mixture import Mixture
-from admix.solvers.data_pass import check_support, chunks_for, expect, fused_components
+from admix.solvers.data_pass import (
+    check_support,
+    chunks_for,
+    expect,
+    fused_components,
+    split_at_gaps,
+)
 
 
 class Criteria(NamedTuple):
@@ -24,6 +31,31 @@ class Criteria(NamedTuple):
     aic: float
     bic: float
     icl: float
+
+
+_PerRow = Callable[["Scorer", Tensor, bool], Tensor]
+_MIXED_CELLS = 2**20
+
+
+def _gaps_apart(method: _PerRow) -> _PerRow:
+    """Keep complete rows on the fused pass, and give `method` the others in small pieces."""
+
+    @functools.wraps(method)
+    @torch.no_grad()
+    def apply(scorer: "Scorer", x: Tensor, missing: bool) -> Tensor:
+        if not (missing and scorer.is_fused):
+            return method(scorer, x, missing)
+        split = split_at_gaps(x)
+        gappy = Source([x if split is None else x.index_select(0, split[1])])
+        pieces = chunks_for(scorer.model.components, gappy, missing=True)
+        results = [method(scorer, rows.x, True) for rows in pieces]
+        if split is None:
+            return torch.cat(results)
+        complete = method(scorer, x.index_select(0, split[0]), False)
+        merged = complete.new_empty(len(x), *complete.shape[1:])
+        return merged.index_copy_(0, torch.cat(split), torch.cat([complete, *results]))
+
+    return apply
 
 
 class Scorer:
@@ -42,24 +74,27 @@ class Scorer:
             model = copy.deepcopy(model).double()
         self.model, self.assignment, self.backend = model, assignment, backend
         self.source = source.replace(dtype=model.logits.dtype, device=model.logits.device)
+        self.is_fused = fused_components(model, assignment, False) is not None
         if not checked:
             check_support(model.components, self.source)
 
     def chunks(self, max_rows: int | None = None) -> Iterator[tuple[Rows, bool]]:
         """Chunks of a size that suits the model, and whether each has missing cells."""
         family, first_row = self.model.components, 0
-        is_fused = fused_components(self.model, self.assignment, False) is not None
         for rows in self.source.chunks(max_rows, sparse=family.accepts_sparse):
             missing = has_missing(self.source, rows, first_row)
             first_row += len(rows.x)
-            if not rows.x.is_sparse and (missing or not is_fused):
+            if missing and self.is_fused:
+                size = max(_MIXED_CELLS // max(family.n_components, family.n_features), 16)
+                yield from ((part, True) for part in Source.of(rows).chunks(size))
+            elif not (rows.x.is_sparse or self.is_fused):
                 yield from (
                     (part, missing) for part in chunks_for(family, Source.of(rows), missing)
                 )
             else:
                 yield rows._replace(x=rows.x.to_dense() if missing else rows.x), missing
 
-    @torch.no_grad()
+    @_gaps_apart
     def log_density(self, x: Tensor, missing: bool) -> Tensor:
         if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
             return kernels.log_density(x, fused, backend=self.backend)
@@ -70,7 +105,7 @@ class Scorer:
 
         A gap or an infinite value shows in the result, which saves scanning the rows for them.
         """
-        if self.source.n_rows == 0 or fused_components(self.model, POSTERIOR, False) is None:
+        if self.source.n_rows == 0 or not self.is_fused:
             return None
         rows = next(self.source.chunks())
         if len(rows.x) < self.source.n_rows:
@@ -78,14 +113,14 @@ class Scorer:
         found = self.log_density(rows.x, missing=False)
         return found if found.sum().isfinite() else None
 
-    @torch.no_grad()
+    @_gaps_apart
     def memberships(self, x: Tensor, missing: bool) -> Tensor:
         if (fused := fused_components(self.model, self.assignment, missing)) is not None:
             temperature = self.assignment.temperature
             return kernels.responsibilities(x, fused, temperature=temperature, backend=self.backend)
         return self.assignment(self._joint(x, missing))[1]
 
-    @torch.no_grad()
+    @_gaps_apart
     def labels(self, x: Tensor, missing: bool) -> Tensor:
         """The likeliest component; -1 for noise."""
         if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
@@ -93,6 +128,7 @@ class Scorer:
         labels = self._joint(x, missing).argmax(1)
         return labels.masked_fill_(labels == self.model.n_components, -1)
 
+    @_gaps_apart
     def imputed(self, x: Tensor, missing: bool) -> Tensor:
         return self.model.impute(x) if missing else x.to_dense().clone()
 

@@ -37,28 +37,42 @@ def condition(x: Tensor, loc: Tensor, scale: Tensor, diagonal: bool) -> Conditio
             lambda r: r.double().T @ (~observed).double() * scale.square(),
         )
 
-    patterns, which = _patterns(observed)
-    seen = patterns.double()[:, None]  # (patterns, 1, d)
-    covariance = (scale @ scale.mT).expand(len(loc), -1, -1)
-    cross = covariance * seen[..., None, :]
-    # An identity block in the gaps keeps every pattern's matrix d x d, so they factor as a batch.
-    tril = cholesky(cross * seen[..., :, None] + torch.diag_embed(1 - seen))
-    whiten = solve_lower(tril, torch.eye(x.shape[1]).to(tril))
-    regress = cross @ whiten.mT * (1 - seen[..., :, None])
-    white = _apply(whiten, which, residual)
+    # Given the rest, the gaps have covariance inv(P[gaps, gaps]), where P is the precision. So each
+    # pattern factors a matrix only as large as its gaps, padded with an identity to the widest.
+    (k, d), (patterns, which) = loc.shape, _patterns(observed)
+    width = max(most_gaps(patterns), 1)
+    gaps = patterns.argsort(dim=1, stable=True)[:, :width]
+    is_gap = 1 - patterns.gather(1, gaps).double()
+    both = (is_gap[:, :, None] * is_gap[:, None, :])[:, None]  # (patterns, 1, width, width)
+    cells = gaps[:, :, None] * d + gaps[:, None, :]
+
+    whiten = solve_lower(scale, torch.eye(d).to(scale))
+    precision = whiten.mT @ whiten
+    block = precision.flatten(1)[:, cells].transpose(0, 1) * both
+    tril = cholesky(block + torch.diag_embed(1 - is_gap)[:, None])
+    root = solve_lower(tril, torch.eye(width).to(tril)) * both
+
+    own_gaps = gaps[which].expand(k, -1, -1)
+    pull = (residual @ precision).gather(2, own_gaps)
+    residual = residual.scatter_add(2, own_gaps, -_apply(root.mT, which, _apply(root, which, pull)))
 
     def leftover(r: Tensor) -> Tensor:
-        mass = r.new_zeros(len(patterns), r.shape[1]).index_add_(0, which, r).double()
-        gaps = covariance * (1 - seen[..., :, None]) * (1 - seen[..., None, :])
-        return torch.einsum("pk,pkij->kij", mass, gaps - regress @ regress.mT)
+        mass = r.new_zeros(len(patterns), k).index_add_(0, which, r).double()
+        terms = (mass[..., None, None] * (root.mT @ root)).transpose(0, 1).flatten(1)
+        return terms.new_zeros(k, d * d).index_add_(1, cells.flatten(), terms).view(k, d, d)
 
-    return Conditioned(
-        white.square().sum(-1).T,
-        2 * tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)[which],
-        n_observed,
-        residual + _apply(regress, which, white),
-        leftover,
-    )
+    log_det = 2 * (_log_pivots(scale) + _log_pivots(tril))
+    distance = (residual @ whiten.mT).square().sum(-1).T
+    return Conditioned(distance, log_det[which].expand(-1, k), n_observed, residual, leftover)
+
+
+def most_gaps(observed: Tensor) -> int:
+    """The most cells that any row lacks."""
+    return observed.shape[1] - int(observed.sum(1).min()) if len(observed) else 0
+
+
+def _log_pivots(tril: Tensor) -> Tensor:
+    return tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 def _patterns(observed: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,12 +10,13 @@ from admix.data.source import Rows, Source
 from admix.errors import InputError
 from admix.models.assignment import POSTERIOR, Assignment
 from admix.models.family import Expectation, Family
+from admix.models.incomplete import most_gaps
 from admix.models.mixture import Mixture
 from admix.models.statistics import Statistics
 from admix.solvers.problem import Problem
 
-# Incomplete rows may need a d x d matrix per row and component.
-_INCOMPLETE_CELLS = 2**21
+_INCOMPLETE_CELLS = 2**20
+_FEWEST_TO_SET_APART = 256  # complete rows that repay a call of their own
 
 
 @torch.no_grad()
@@ -29,12 +30,10 @@ def collect(
     source = source or problem.source
     family, anchor = model.components, model.components.anchor()
     missing = problem.profile.has_missing
-    components = fused_components(model, assignment, missing or source.known is not None)
+    components = fused_components(model, assignment, source.known is not None)
     total = None
-    for rows in _at_least_one(
-        source, source.chunks() if components else chunks_for(family, source, missing)
-    ):
-        if components is not None:
+    for rows, is_fused in _pieces(family, source, missing, can_fuse=components is not None):
+        if is_fused and components is not None:
             moments = kernels.accumulate(
                 rows.x,
                 rows.weight,
@@ -65,7 +64,7 @@ def fused_components(
 
 
 def backend_used(model: Mixture, problem: Problem, assignment: Assignment) -> str:
-    """Which pass `collect` takes: "native" or "tensor"."""
+    """Which pass `collect` takes: "native", or "tensor" if any row may need tensor ops."""
     chosen = kernels.choose_backend(problem.backend, problem.source.device)
     irregular = problem.profile.has_missing or problem.source.known is not None
     return "tensor" if fused_components(model, assignment, irregular) is None else chosen
@@ -73,10 +72,21 @@ def backend_used(model: Mixture, problem: Problem, assignment: Assignment) -> st
 
 def chunks_for(family: Family, source: Source, missing: bool) -> Iterator[Rows]:
     """Chunks that suit the family's `expect` and `log_prob`."""
-    size = family.chunk_rows
-    if missing:
-        size = min(size, max(_INCOMPLETE_CELLS // (family.n_components * family.n_features**2), 16))
-    return source.chunks(size, sparse=family.accepts_sparse and not missing)
+    if not missing:
+        yield from source.chunks(family.chunk_rows, sparse=family.accepts_sparse)
+        return
+    # For each component, a row needs a vector, and a matrix as wide as its gaps.
+    budget = _INCOMPLETE_CELLS // family.n_components
+    for rows in source.chunks(min(family.chunk_rows, max(budget // family.n_features, 16))):
+        size = max(budget // max(most_gaps(~rows.x.isnan()), 1) ** 2, 16)
+        yield from (rows.select(slice(at, at + size)) for at in range(0, len(rows.x), size))
+
+
+def split_at_gaps(x: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The indices of the complete rows and of the others; None if the former are too few to matter."""
+    has_gap = (x @ x.new_ones(x.shape[1])).isnan()
+    complete = has_gap.logical_not().nonzero()[:, 0]
+    return (complete, has_gap.nonzero()[:, 0]) if len(complete) >= _FEWEST_TO_SET_APART else None
 
 
 def expect(family: Family, x: Tensor, missing: bool) -> Expectation:
@@ -131,8 +141,21 @@ def check_support(family: Family, source: Source) -> None:
         first_row += len(rows.x)
 
 
-def _at_least_one(source: Source, chunks: Iterator[Rows]) -> Iterator[Rows]:
-    # A process without rows still owes the others zeros of the right shapes.
+def _pieces(
+    family: Family, source: Source, missing: bool, *, can_fuse: bool
+) -> Iterator[tuple[Rows, bool]]:
+    """All rows in any order, and whether each piece goes through the fused pass."""
     if source.n_rows == 0:
-        yield Rows(torch.empty(0, source.n_features, dtype=source.dtype, device=source.device))
-    yield from chunks
+        # A process without rows still owes the others zeros of the right shapes.
+        nothing = torch.empty(0, source.n_features, dtype=source.dtype, device=source.device)
+        yield Rows(nothing), can_fuse and not missing
+    if not can_fuse:
+        yield from ((rows, False) for rows in chunks_for(family, source, missing))
+    elif not missing:
+        yield from ((rows, True) for rows in source.chunks())
+    else:
+        for rows in source.chunks(max(_INCOMPLETE_CELLS // source.n_features, 16)):
+            if (parts := split_at_gaps(rows.x)) is not None:
+                yield rows.select(parts[0]), True
+                rows = rows.select(parts[1])
+            yield from ((part, False) for part in chunks_for(family, Source.of(rows), True))

@@ -291,3 +291,24 @@ def test_scoring_notices_one_bad_cell_among_many(structure, backend):
     x[4321, 0] = np.inf
     with pytest.raises(InputError, match="row 4321"):
         fit.score_samples(x)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "t"])
+@pytest.mark.parametrize("structure", ["full", "tied", "diag"])
+def test_setting_complete_rows_apart_changes_nothing(structure, family, monkeypatch):
+    rng = np.random.default_rng(0)
+    labels, weight = rng.integers(2, size=700), rng.random(700)
+    x = rng.normal(size=(700, 4)) @ rng.normal(size=(4, 4)) + 2 * labels[:, None]
+    x[rng.random(x.shape) < 0.05] = np.nan
+
+    def results():
+        options = {"family_params": {"covariance_type": structure}, "tol": 0, "max_iter": 3}
+        fit = admix.MixtureModel(2, family=family, init=labels, **options)
+        fit.fit(x, sample_weight=weight)
+        methods = fit.score_samples, fit.predict_proba, fit.predict, fit.impute
+        return [fit.lower_bounds_, *(method(x) for method in methods)]
+
+    apart = results()
+    monkeypatch.setattr("admix.solvers.data_pass._FEWEST_TO_SET_APART", 10**9)
+    for ours, together in zip(apart, results(), strict=True):
+        np.testing.assert_allclose(ours, together, rtol=1e-9, atol=1e-12)
