@@ -31,9 +31,10 @@ class Rows(NamedTuple):
 
     def select(self, index: Tensor | slice) -> "Rows":
         weight, known = (None if part is None else part[index] for part in self[1:])
-        is_listed = isinstance(index, Tensor) and index.dtype == torch.int64
-        # index_select copies whole rows, several times faster than indexing does.
-        return Rows(self.x.index_select(0, index) if is_listed else self.x[index], weight, known)
+        if isinstance(index, Tensor) and index.dtype == torch.int64:
+            # This copies whole rows, several times faster than indexing does.
+            return Rows(self.x.index_select(0, index), weight, known)
+        return Rows(self.x[index], weight, known)
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:

@@ -251,6 +251,8 @@ class Estimator(Predictor):
                 f"{k}. {remedy if n else 'Check that the input holds more than a header.'}"
             )
         profile = problem.profile
+        extent = (profile.maximum - profile.minimum)[~profile.is_constant]
+        noise = -float(extent.log().sum()) if self.noise else None
         if (given := self._given_model()) is not None:
             if (given.n_components, given.n_features) != (k, source.n_features):
                 raise InputError(
@@ -259,9 +261,10 @@ class Estimator(Predictor):
                 )
             model = copy.deepcopy(given).to(source.device, source.dtype)
             model.components.prepare(profile)
+            if self.noise and not model.has_noise:
+                model = Mixture(model.components, model.weights.detach(), noise_log_density=noise)
+                model.freeze(*given.frozen)
         else:
-            extent = (profile.maximum - profile.minimum)[~profile.is_constant]
-            noise = -float(extent.log().sum()) if self.noise else None
             model = Mixture(self._family(problem), noise_log_density=noise)
         if source.known is not None and ((source.known < -1) | (source.known >= k)).any():
             raise InputError(

@@ -19,7 +19,7 @@ from admix.solvers.data_pass import (
     chunks_for,
     expect,
     fused_components,
-    split_at_gaps,
+    split_irregular,
 )
 
 
@@ -45,7 +45,7 @@ def _gaps_apart(method: _PerRow) -> _PerRow:
     def apply(scorer: "Scorer", x: Tensor, missing: bool) -> Tensor:
         if not (missing and scorer.is_fused):
             return method(scorer, x, missing)
-        split = split_at_gaps(x)
+        split = split_irregular(Rows(x))
         gappy = Source([x if split is None else x.index_select(0, split[1])])
         pieces = chunks_for(scorer.model.components, gappy, missing=True)
         results = [method(scorer, rows.x, True) for rows in pieces]
@@ -110,7 +110,7 @@ class Scorer:
         rows = next(self.source.chunks())
         if len(rows.x) < self.source.n_rows:
             return None
-        found = self.log_density(rows.x, missing=False)
+        found = self.log_density(rows.x, False)
         return found if found.sum().isfinite() else None
 
     @_gaps_apart

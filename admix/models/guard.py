@@ -34,6 +34,8 @@ class Guard(nn.Module):
     def prepare(self, profile: Profile) -> None:
         precision = torch.finfo(profile.dtype)
         rounding = precision.eps * profile.mean.abs()
+        # A wild value moves the mean, but typical values round by no more than their gaps.
+        rounding = torch.where(profile.is_constant, rounding, rounding.minimum(profile.resolution))
         least = torch.maximum(_FLOOR_PER_RESOLUTION * profile.resolution, rounding)
         self.floor.copy_(least.square().clamp_min(precision.tiny))
         self.varies.copy_(~profile.is_constant)

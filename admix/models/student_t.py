@@ -122,7 +122,7 @@ class StudentT(Elliptical):
 def without_strays(x: Tensor, responsibilities: Tensor) -> Tensor:
     """The responsibilities `(n, k)`, less rows that lie far from all the component's other rows.
 
-    Heavy tails can explain such a row, but not from a start whose moments it has swamped.
+    Heavy tails or noise can explain such a row, but not from a start whose moments it has swamped.
     """
     x, kept = x.double(), responsibilities.to(torch.float64, copy=True)
     x = torch.where(x.isnan(), x.nanmedian(0).values.nan_to_num(), x)

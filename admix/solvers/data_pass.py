@@ -15,8 +15,8 @@ from admix.models.mixture import Mixture
 from admix.models.statistics import Statistics
 from admix.solvers.problem import Problem
 
-_INCOMPLETE_CELLS = 2**20
-_FEWEST_TO_SET_APART = 256  # complete rows that repay a call of their own
+_PIECE_CELLS = 2**20
+_FEWEST_TO_SET_APART = 256  # regular rows that repay a call of their own
 
 
 @torch.no_grad()
@@ -30,17 +30,10 @@ def collect(
     source = source or problem.source
     family, anchor = model.components, model.components.anchor()
     missing = problem.profile.has_missing
-    components = fused_components(model, assignment, source.known is not None)
-    total = None
-    for rows, is_fused in _pieces(family, source, missing, can_fuse=components is not None):
+    components, total = _beside_noise(model, assignment), None
+    for rows, is_fused in _pieces(model, source, missing, can_fuse=components is not None):
         if is_fused and components is not None:
-            moments = kernels.accumulate(
-                rows.x,
-                rows.weight,
-                components,
-                temperature=assignment.temperature,
-                backend=problem.backend,
-            )
+            moments = _accumulate(model, components, rows, assignment, problem.backend)
             objective, mass, sums = moments.objective, moments.mass, family.sums_from(moments)
         else:
             expectation = expect(family, rows.x, missing)
@@ -67,7 +60,7 @@ def backend_used(model: Mixture, problem: Problem, assignment: Assignment) -> st
     """Which pass `collect` takes: "native", or "tensor" if any row may need tensor ops."""
     chosen = kernels.choose_backend(problem.backend, problem.source.device)
     irregular = problem.profile.has_missing or problem.source.known is not None
-    return "tensor" if fused_components(model, assignment, irregular) is None else chosen
+    return "tensor" if irregular or _beside_noise(model, assignment) is None else chosen
 
 
 def chunks_for(family: Family, source: Source, missing: bool) -> Iterator[Rows]:
@@ -76,17 +69,19 @@ def chunks_for(family: Family, source: Source, missing: bool) -> Iterator[Rows]:
         yield from source.chunks(family.chunk_rows, sparse=family.accepts_sparse)
         return
     # For each component, a row needs a vector, and a matrix as wide as its gaps.
-    budget = _INCOMPLETE_CELLS // family.n_components
+    budget = _PIECE_CELLS // family.n_components
     for rows in source.chunks(min(family.chunk_rows, max(budget // family.n_features, 16))):
         size = max(budget // max(most_gaps(~rows.x.isnan()), 1) ** 2, 16)
         yield from (rows.select(slice(at, at + size)) for at in range(0, len(rows.x), size))
 
 
-def split_at_gaps(x: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The indices of the complete rows and of the others; None if the former are too few to matter."""
-    has_gap = (x @ x.new_ones(x.shape[1])).isnan()
-    complete = has_gap.logical_not().nonzero()[:, 0]
-    return (complete, has_gap.nonzero()[:, 0]) if len(complete) >= _FEWEST_TO_SET_APART else None
+def split_irregular(rows: Rows) -> tuple[Tensor, Tensor] | None:
+    """Indices of the rows without gaps or known labels, and of the others; None if they are few."""
+    irregular = (rows.x @ rows.x.new_ones(rows.x.shape[1])).isnan()
+    if rows.known is not None:
+        irregular |= rows.known >= 0
+    regular = irregular.logical_not().nonzero()[:, 0]
+    return (regular, irregular.nonzero()[:, 0]) if len(regular) >= _FEWEST_TO_SET_APART else None
 
 
 def expect(family: Family, x: Tensor, missing: bool) -> Expectation:
@@ -141,21 +136,50 @@ def check_support(family: Family, source: Source) -> None:
         first_row += len(rows.x)
 
 
+def _beside_noise(model: Mixture, assignment: Assignment) -> kernels.Components | None:
+    if model.has_noise and assignment == POSTERIOR:
+        return model.components.fused(model.log_weights[:-1])
+    return fused_components(model, assignment, False)
+
+
+def _accumulate(
+    model: Mixture, components: kernels.Components, rows: Rows, assignment: Assignment, backend: str
+) -> kernels.Moments:
+    if model.noise_log_density is None:
+        temperature = assignment.temperature
+        return kernels.accumulate(
+            rows.x, rows.weight, components, temperature=temperature, backend=backend
+        )
+    # Noise takes a share of each row, so the components see the rest as a row weight.
+    x = rows.x
+    signal = kernels.log_density(x, components, backend=backend).double()
+    if x.dtype == torch.float32:
+        # A distance that overflows would spoil the sums even at weight 0.
+        x = torch.where(signal.isfinite()[:, None], x, components.loc[0])
+        signal.nan_to_num_(nan=-torch.inf, neginf=-torch.inf)
+    density = signal.logaddexp((model.noise_log_density + model.log_weights[-1]).double())
+    rest = signal.sub_(density).exp_().mul_(rows.weights())
+    moments = kernels.accumulate(x, rest, components, backend=backend)
+    return moments._replace(objective=density @ rows.weights())
+
+
 def _pieces(
-    family: Family, source: Source, missing: bool, *, can_fuse: bool
+    model: Mixture, source: Source, missing: bool, *, can_fuse: bool
 ) -> Iterator[tuple[Rows, bool]]:
     """All rows in any order, and whether each piece goes through the fused pass."""
+    family, is_regular = model.components, not missing and source.known is None
+    size = max(_PIECE_CELLS // source.n_features, 16)
     if source.n_rows == 0:
         # A process without rows still owes the others zeros of the right shapes.
         nothing = torch.empty(0, source.n_features, dtype=source.dtype, device=source.device)
-        yield Rows(nothing), can_fuse and not missing
+        yield Rows(nothing), can_fuse and is_regular
     if not can_fuse:
         yield from ((rows, False) for rows in chunks_for(family, source, missing))
-    elif not missing:
-        yield from ((rows, True) for rows in source.chunks())
+    elif is_regular:
+        yield from ((rows, True) for rows in source.chunks(size if model.has_noise else None))
     else:
-        for rows in source.chunks(max(_INCOMPLETE_CELLS // source.n_features, 16)):
-            if (parts := split_at_gaps(rows.x)) is not None:
+        for rows in source.chunks(size):
+            if (parts := split_irregular(rows)) is not None:
                 yield rows.select(parts[0]), True
                 rows = rows.select(parts[1])
-            yield from ((part, False) for part in chunks_for(family, Source.of(rows), True))
+            yield from ((part, False) for part in chunks_for(family, Source.of(rows), missing))

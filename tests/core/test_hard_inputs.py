@@ -293,9 +293,10 @@ def test_scoring_notices_one_bad_cell_among_many(structure, backend):
         fit.score_samples(x)
 
 
+@pytest.mark.parametrize("noise", [False, True])
 @pytest.mark.parametrize("family", ["gaussian", "t"])
 @pytest.mark.parametrize("structure", ["full", "tied", "diag"])
-def test_setting_complete_rows_apart_changes_nothing(structure, family, monkeypatch):
+def test_setting_regular_rows_apart_changes_nothing(structure, family, noise, monkeypatch):
     rng = np.random.default_rng(0)
     labels, weight = rng.integers(2, size=700), rng.random(700)
     x = rng.normal(size=(700, 4)) @ rng.normal(size=(4, 4)) + 2 * labels[:, None]
@@ -303,8 +304,8 @@ def test_setting_complete_rows_apart_changes_nothing(structure, family, monkeypa
 
     def results():
         options = {"family_params": {"covariance_type": structure}, "tol": 0, "max_iter": 3}
-        fit = admix.MixtureModel(2, family=family, init=labels, **options)
-        fit.fit(x, sample_weight=weight)
+        fit = admix.MixtureModel(2, family=family, noise=noise, init=labels, **options)
+        fit.fit(x, sample_weight=weight, known_labels=np.where(weight < 0.1, labels, -1))
         methods = fit.score_samples, fit.predict_proba, fit.predict, fit.impute
         return [fit.lower_bounds_, *(method(x) for method in methods)]
 
@@ -312,3 +313,21 @@ def test_setting_complete_rows_apart_changes_nothing(structure, family, monkeypa
     monkeypatch.setattr("admix.solvers.data_pass._FEWEST_TO_SET_APART", 10**9)
     for ours, together in zip(apart, results(), strict=True):
         np.testing.assert_allclose(ours, together, rtol=1e-9, atol=1e-12)
+
+
+@backends
+def test_noise_takes_a_fill_value_whose_distance_overflows(backend):
+    x = np.random.default_rng(0).normal(size=(300, 2)).astype(np.float32)
+    x[7, 0] = 1e30
+    start = Mixture.gaussian([1.0], np.zeros((1, 2), np.float32), np.eye(2))
+    fit = GaussianMixture(1, noise=True, init=start, backend=backend, reg_covar=0.0).fit(x)
+    assert np.flatnonzero(fit.predict(x) == -1).tolist() == [7]
+    assert fit.means_[0] == pytest.approx(np.delete(x, 7, 0).mean(0), abs=1e-5)
+
+
+def test_one_wild_value_does_not_swamp_a_start_with_noise():
+    labels = np.arange(600) % 2
+    x = np.random.default_rng(0).normal(size=(600, 2)) + 8 * labels[:, None]
+    x[7, 0], labels[7] = 1e12, -1
+    fit = GaussianMixture(2, noise=True, random_state=0).fit(x)
+    assert fit.converged_ and adjusted_rand_score(labels, fit.predict(x)) == 1

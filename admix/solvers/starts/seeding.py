@@ -5,8 +5,10 @@ from torch import Tensor
 
 from admix.data.peers import Peers
 from admix.data.source import Rows
+from admix.models.elliptical import Elliptical
 from admix.models.family import Family
 from admix.models.mixture import Mixture
+from admix.models.student_t import without_strays
 from admix.solvers.gradient_m_step import ascend
 
 _FIRST_ITERATIONS = 40
@@ -25,6 +27,8 @@ def initialize_family(family: Family, rows: Rows, shares: Tensor) -> None:
 
 def initialize(model: Mixture, rows: Rows, shares: Tensor) -> None:
     """Fit the weights too. Frozen groups keep their values."""
+    if model.has_noise and isinstance(model.components, Elliptical):
+        shares = without_strays(rows.x, shares)
     initialize_family(model.components, rows, shares)
     if model.logits.requires_grad:
         mass = (rows.weights() @ shares.double()).clamp_min(1e-12)
