@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +49,7 @@ def run_ranks(n: int, command: Sequence[str]) -> int:
                 environment = {**shared, "RANK": rank, "LOCAL_RANK": rank}
                 # Apart from the terminal, so that they get Ctrl-C once, from `_wait`.
                 workers.append(subprocess.Popen(command, env=environment, start_new_session=True))
+                _give_own_cores(workers[-1].pid, int(rank), n)
             return _wait(workers)
         finally:
             for worker in workers:
@@ -129,6 +130,13 @@ def _environment(n: int, store: Path) -> dict[str, str]:
         "WORLD_SIZE": str(n),
         "GROUP_RANK": "0",
     }
+
+
+def _give_own_cores(pid: int, rank: int, n: int) -> None:
+    """Ranks wake each other at every exchange, which draws the scheduler to put them on one core."""
+    if hasattr(os, "sched_getaffinity") and len(cores := sorted(os.sched_getaffinity(0))) >= n:
+        with suppress(OSError):
+            os.sched_setaffinity(pid, cores[rank * len(cores) // n : (rank + 1) * len(cores) // n])
 
 
 def _wait(workers: list[subprocess.Popen[bytes]]) -> int:
