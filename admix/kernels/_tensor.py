@@ -43,13 +43,18 @@ class _Sweep:
             self.engine.load(self._x[rows])
             joint = self.engine.scores()
             if self._df is not None:
-                # Rounding in lifted features can take a distance just below zero.
-                ratio = joint.mul_(-2 / self._df).clamp_min_(0)
-                self.growth = ratio + 1
-                # log is faster than log1p, but a large df would magnify its rounding in float32.
-                self.log_growth = self.growth.log() if ratio.itemsize == 8 else ratio.log1p_()
+                self._grow(joint, -2 / self._df)
                 joint = torch.addcmul(self._handicap, self.log_growth, self._df + d, value=-0.5)
             yield rows, joint
+
+    def _grow(self, scores: Tensor, factor: Tensor) -> None:
+        if scores.dtype == torch.float64:
+            self.growth = torch.addcmul(torch.ones_like(factor), scores, factor, out=scores)
+            self.log_growth = self.growth.log()
+        else:
+            # log is faster than log1p, but a large df would magnify its rounding here.
+            self.log_growth = scores.mul_(factor).clamp_min_(0).log1p()
+            self.growth = scores.add_(1)
 
 
 def _assign(joint: Tensor, temperature: float, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:

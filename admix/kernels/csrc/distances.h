@@ -95,9 +95,11 @@ ADMIX_NOINLINE void student_costs(const Shape& s, const Model& model, const Scra
   for (Index c = 0; c < s.k; ++c) {
     const Tail tail = model.tails[c];
     ADMIX_EACH(v, kTile) {
-      const Vec q = scratch.costs[c][v] * tail.inverse_df, sum = 1 + q, inverse = 1 / sum;
+      const Vec q = scratch.costs[c][v] * tail.inverse_df, sum = 1 + q;
+      Vec inverse;
+      const Vec log_sum = logarithm(sum, inverse);
       // The second term restores what 1 + q rounded away, which a large df would magnify.
-      const Vec log1p = logarithm(sum) + (q - (sum - 1)) * inverse;
+      const Vec log1p = log_sum + (q - (sum - 1)) * inverse;
       scratch.costs[c][v] = tail.handicap + tail.power * log1p;
       scratch.tail_u[2 * c][v] = tail.peak_u * inverse;
       scratch.tail_u[2 * c + 1][v] = tail.log_peak_u - log1p;

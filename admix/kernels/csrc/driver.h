@@ -39,7 +39,9 @@ class Driver {
     const Index n = job.rows.n, d = job.rows.d;
     row_work_ = job.mixture.k * (40 + (job.mixture.diagonal ? 3 * d : d * (d + 4)));
     const Index least = std::max<Index>(job.mixture.diagonal ? 64 : 256, kSegmentWork / row_work_);
-    const Index wanted = std::max(least, std::min<Index>(n / 32, 16384));
+    // Clearing and adding a segment's sums costs as much as some 50 rows.
+    const Index wanted =
+        std::max({least, std::min<Index>(n / 8, 1024), std::min<Index>(n / 32, 16384)});
     // An even number of equal segments shares out well when there are few of them.
     const Index count = n < 2 * wanted ? 1 : n / (2 * wanted) * 2;
     segment_rows_ = (n / (count * plan_.tile_rows) + 1) * plan_.tile_rows;

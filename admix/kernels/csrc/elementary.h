@@ -57,17 +57,38 @@ ADMIX_INLINE Vec exp2_above(Vec t, Vec cutoff) {
 #endif
 }
 
+// x = 2^exponent m with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)).
+struct Reduced {
+  Vec m, exponent;
+
+  explicit ADMIX_INLINE Reduced(Vec x) {
+    const Words e = ((Words)x - (Words)splat(Real(0.70710678118654752))) >> kMantissaBits;
+    m = (Vec)((Words)x - (e << kMantissaBits));
+    exponent = (Vec)(e + (Words)splat(kRounder)) - kRounder;
+  }
+
+  // Given s = (m - 1) / (m + 1).
+  ADMIX_INLINE Vec logarithm(Vec s) const {
+    constexpr int kTerms = kSingle ? 5 : 10;
+    const Vec square = s * s;
+    Vec sum = splat(Real(2.0 / (2 * kTerms - 1)));
+    ADMIX_EACH(i, kTerms - 1) sum = sum * square + Real(2.0 / (2 * (kTerms - 1 - i) - 1));
+    return exponent * Real(kLn2) + s * sum;
+  }
+};
+
 // log(x) for x >= 1; NaN when x is infinite or NaN.
 ADMIX_INLINE Vec logarithm(Vec x) {
-  // x = 2^e m with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)).
-  const Words e = ((Words)x - (Words)splat(Real(0.70710678118654752))) >> kMantissaBits;
-  const Vec m = (Vec)((Words)x - (e << kMantissaBits));
-  const Vec exponent = (Vec)(e + (Words)splat(kRounder)) - kRounder;
-  const Vec s = (m - 1) / (m + 1), square = s * s;
-  constexpr int kTerms = kSingle ? 5 : 10;
-  Vec sum = splat(Real(2.0 / (2 * kTerms - 1)));
-  ADMIX_EACH(i, kTerms - 1) sum = sum * square + Real(2.0 / (2 * (kTerms - 1 - i) - 1));
-  return exponent * Real(kLn2) + (s * sum + (x - x));
+  const Reduced r(x);
+  return r.logarithm((r.m - 1) / (r.m + 1) + (x - x));
+}
+
+// The same and 1 / x, from one division.
+ADMIX_INLINE Vec logarithm(Vec x, Vec& inverse) {
+  const Reduced r(x);
+  const Vec both = 1 / (x * (r.m + 1));
+  inverse = both * (r.m + 1);
+  return r.logarithm((r.m - 1) * (both * x));
 }
 
 }  // namespace
