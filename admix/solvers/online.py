@@ -54,10 +54,6 @@ class OnlineEM:
         if fitted_rows:
             self._stand_for(fitted_rows, fitted_weight or fitted_rows)
 
-    @property
-    def n_batches(self) -> int:
-        return self.recursion.steps
-
     def update(self, source: Source) -> Progress:
         """Blend in one batch, and say how well the model explained it beforehand.
 

@@ -266,7 +266,7 @@ def test_online_em_on_the_same_batches_is_mini_batch_em_and_survives_saving():
             stream.model.components.prepare(Problem(Source([x])).profile)
             stream.restore(state)
         stream.update(batches.next())
-    assert stream.n_batches == 16
+    assert stream.recursion.steps == 16
     assert_same(
         stream.model, fit(rough(), x, {"average": True}, batch_size=250, max_iter=2)[0], 1e-9
     )

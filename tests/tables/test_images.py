@@ -43,7 +43,7 @@ def test_folder_with_a_subfolder_per_class(pets):
     assert shape == (3, 4, 6) and len(table.columns) == 72
     assert_array_equal(table.blocks[0], COLOUR.transpose(0, 3, 1, 2).reshape(3, -1), strict=True)
     assert (table.label.tolist(), table.levels) == ([0, 0, 1], {"label": ["cat", "dog"]})
-    assert list(table.id_batches()) == [{"file": ["cat/1.png", "cat/2.PNG", "dog/1.png"]}]
+    assert table.ids(0, 3) == {"file": ["cat/1.png", "cat/2.PNG", "dog/1.png"]}
     assert "notes.txt" in table.notices[0]
     assert read_images(str(pets / "cat"))[0].label is None
 

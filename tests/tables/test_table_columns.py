@@ -98,7 +98,7 @@ def test_roles_are_never_features(read):
     text = "zip,a,b,w,class,seed\n007,1,9,0.5,10,\n 1e3,2,9,2,2.0,None\nNA,3,9,0,2,NA\n"
     table = read(text, id=["zip"], drop=["b"], weights="w", label="class", known="seed")
     assert table.columns == ["a"]
-    assert list(table.id_batches()) == [{"zip": ["007", " 1e3", "NA"]}]
+    assert table.ids(0, 3) == {"zip": ["007", " 1e3", "NA"]}
     assert table.ids(1, 2) == {"zip": [" 1e3"]}
     assert table.levels == {"class": ["2", "10"], "seed": ["None"]}
     assert_array_equal(table.weights, [0.5, 2, 0])

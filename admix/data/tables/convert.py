@@ -105,7 +105,8 @@ class Converter:
                 [self._parse(c, names[i], numbers, piece) for i, c in columns], axis=1
             )
         else:
-            values = np.asarray(cells.to_tensor(null_to_nan=True, row_major=True))
+            # NumPy transposes faster than pyarrow does.
+            values = np.ascontiguousarray(cells.to_tensor(null_to_nan=True, row_major=False))
         if self.missing_values:
             values = np.where(
                 np.isin(values, np.array(self.missing_values, values.dtype)), np.nan, values

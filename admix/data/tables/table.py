@@ -1,13 +1,11 @@
 """The result of reading files."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from admix.data.tables.rows import IdColumns
-
-_IDS_PER_BATCH = 65_536
 
 
 @dataclass
@@ -34,11 +32,6 @@ class Table:
     def ids(self, start: int, stop: int) -> dict[str, list[str]]:
         """The ID columns of rows start:stop; empty if there are no ID columns."""
         return self._ids.rows(start, stop)
-
-    def id_batches(self) -> Iterator[dict[str, list[str]]]:
-        """The ID columns of all rows, in order and in constant memory."""
-        for start in range(0, self.n_rows if self._ids else 0, _IDS_PER_BATCH):
-            yield self.ids(start, start + _IDS_PER_BATCH)
 
     def locate(self, row: int) -> str:
         """Where a row, counted from 0, is in the input: "data.csv line 17"."""
