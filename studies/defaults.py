@@ -1,4 +1,4 @@
-"""How good the default clusters are, beside scikit-learn's and mclust's. Needs R with mclust."""
+"""How good the default clusters are, beside scikit-learn's and mclust's. Needs R, mclust and MASS."""
 
 import argparse
 import warnings

@@ -120,7 +120,7 @@ def table_5() -> None:
     ari_table(
         "Table 5: t-contaminated",
         [
-            Case(f"df = {df}", partial(generators.t_contaminated, df), paper[df][-1], None, 3)
+            Case(f"df = {df}", partial(generators.t_contaminated, df), paper[df][-1], None, 10)
             for df in paper
         ],
     )
@@ -144,7 +144,7 @@ def table_6() -> None:
 def table_7() -> None:
     paper = {100: (0.123, 0.157), 50: (0.195, 0.247), 20: (0.224, 0.286)}
     cases = [
-        Case(f"N₂ = {n}", partial(generators.unbalanced, (100, n)), *paper[n], 5) for n in paper
+        Case(f"N₂ = {n}", partial(generators.unbalanced, (100, n)), *paper[n], 15) for n in paper
     ]
     ari_table("Table 7: unbalanced", cases)
 
