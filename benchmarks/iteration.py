@@ -10,6 +10,7 @@ import functools
 import multiprocessing
 import os
 import statistics
+import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -34,7 +35,7 @@ from benchmarks.timing import (
 from benchmarks.workloads import Workload
 
 CHECKED_ITERATIONS = 3
-PARTS = ("iteration", "prediction", "scaling")
+PARTS = ("iteration", "peak", "prediction", "scaling")
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,9 @@ SETUPS = {
 class Measurements:
     """Everything measured on one workload, by fitter."""
 
-    useful_operations: float
     seconds: dict[str, float] = field(default_factory=dict)
     gaps: dict[str, float] = field(default_factory=dict)
     settings: dict[str, str] = field(default_factory=dict)
-    matmul_rate: float = 0.0
 
     def fastest_peer(self) -> str | None:
         """Among those that run in float64."""
@@ -94,12 +93,6 @@ def log_likelihood(w: Workload, outcome: peers.Outcome) -> float:
     return admix.kernels.log_density(torch.from_numpy(w.x), components).mean().item()
 
 
-def matmul_rate() -> float:
-    """Float64 operations per second in a large matrix product."""
-    a, out = (torch.rand(2048, 2048, dtype=torch.float64) for _ in range(2))
-    return 2 * len(a) ** 3 / best_time(lambda: torch.mm(a, a, out=out), budget=2.0)
-
-
 def time_peer(fits: dict[str, peers.Fit], budget: float) -> tuple[float, str, peers.Outcome]:
     """Seconds per iteration at the peer's best setting, that setting, and what it fitted."""
     setting = min(fits, key=lambda name: fits[name](1).seconds) if len(fits) > 1 else [*fits][0]
@@ -114,9 +107,7 @@ def time_peer(fits: dict[str, peers.Fit], budget: float) -> tuple[float, str, pe
 
 
 def measure(w: Workload, names: list[str], args: argparse.Namespace) -> Measurements:
-    n, d = w.x.shape
-    # One triangular product to score a row and one symmetric update to count it, per component.
-    found = Measurements(useful_operations=2.0 * n * w.k * d * (d + 1))
+    found = Measurements()
     before, expected = (
         log_likelihood(w, Setup().fit(w, w.x, CHECKED_ITERATIONS - lag)) for lag in (1, 0)
     )
@@ -137,8 +128,6 @@ def measure(w: Workload, names: list[str], args: argparse.Namespace) -> Measurem
             setup.iterations,
             args.budget / 2,
         )
-        if name == "admix" and w.name == "F":
-            found.matmul_rate = matmul_rate()
     for name in names.copy():
         try:
             with peers.PEERS[name](w, args.threads) as fits:
@@ -188,13 +177,31 @@ def report_iterations(results: dict[str, Measurements]) -> None:
         for workload, m in results.items():
             used[m.settings[name]] += workload
         print(f"- {name}: " + "; ".join(f"{setting} ({on})" for setting, on in used.items()))
-    if "F" in results:
-        m = results["F"]
-        rate = m.useful_operations / m.seconds["admix"]
-        print(
-            f"\nOn F, admix does {rate / 1e9:.0f} useful GFLOP/s (2nkd(d+1) per iteration): "
-            f"{rate / m.matmul_rate:.0%} of a 2048³ matrix product's {m.matmul_rate / 1e9:.0f}."
-        )
+
+
+def report_peak(w: Workload, iterations: int = 60) -> None:
+    """Iterations take turns with a matrix product, so that both meet the machine in one state."""
+    a, out = (torch.rand(2048, 2048, dtype=torch.float64) for _ in range(2))
+    marks = []
+
+    def multiply(_: object) -> None:
+        began = time.perf_counter()
+        torch.mm(a, a, out=out)
+        marks.append((began, time.perf_counter()))
+
+    options = {"max_iter": iterations + 1, "callbacks": [multiply]}
+    admix.GaussianMixture(**w.estimator_arguments(), **options).fit(w.x)
+    began, ended = np.array(marks).T
+    n, d = w.x.shape
+    # One triangular product to score a row and one symmetric update to count it, per component.
+    ours = 2e-9 * n * w.k * d * (d + 1) / (began[1:] - ended[:-1])
+    product = 2e-9 * len(a) ** 3 / (ended - began)
+    rows = [
+        [name, f"{pick(ours):.0f}", f"{pick(product):.0f}", f"{pick(ours) / pick(product):.0%}"]
+        for name, pick in (("median", np.median), ("best", np.max))
+    ]
+    header = [f"Of {iterations}", "admix, useful GFLOP/s", "2048³ product", "Share"]
+    print_table(f"An iteration of {w.name} against a matrix product", header, rows)
 
 
 def prediction_row(w: Workload, args: argparse.Namespace) -> list[str]:
@@ -275,6 +282,8 @@ def main() -> None:
     loaded = [workloads.load(name, args.data_dir, args.rows) for name in args.workloads]
     if "iteration" in args.parts:
         report_iterations({w.name: measure(w, args.peers, args) for w in loaded})
+    if "peak" in args.parts:
+        report_peak(workloads.load("F", args.data_dir, args.rows))
     if "prediction" in args.parts:
         columns = ["scikit-learn", "times as fast"]
         header = ["", "predict_proba", *columns, "score_samples", *columns]

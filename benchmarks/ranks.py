@@ -1,37 +1,58 @@
 """Multi-node EM on one machine: one-thread ranks against one, and the bytes that they send."""
 
 import argparse
-import json
 import sys
-import tempfile
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 
-from admix.cli.ranks import run_ranks
+from admix.cli.ranks import is_rank, run_ranks
 from benchmarks import workloads
 from benchmarks.timing import describe_machine, print_table
 
+ROUNDS = 8
+
 
 def iterate(
-    workload: workloads.Workload, x: np.ndarray, iterations: int, together: bool
-) -> list[float]:
-    """The median seconds and bytes of an iteration on this rank's part of `x`."""
+    workload: workloads.Workload, x: np.ndarray, iterations: int, *, together: bool
+) -> np.ndarray:
+    """The seconds and bytes of each iteration on the rows `x`."""
     from admix import GaussianMixture
     from admix.distributed import world
 
-    peers, marks = world(), []
+    marks = []
 
     def mark(_: object) -> None:
-        marks.append((time.perf_counter(), getattr(peers, "bytes_sent", 0)))
+        marks.append((time.perf_counter(), getattr(world(), "bytes_sent", 0)))
 
     options = {"max_iter": iterations + 1, "distributed": together, "callbacks": [mark]}
-    estimator = GaussianMixture(**workload.estimator_arguments(), **options)
-    peers.gather(None)
-    estimator.fit(np.array_split(x, peers.size)[peers.rank])
-    return np.max(peers.gather(np.median(np.diff(marks, axis=0), axis=0)), axis=0).tolist()
+    GaussianMixture(**workload.estimator_arguments(), **options).fit(x)
+    return np.diff(marks, axis=0)
+
+
+def measure(workload: workloads.Workload, iterations: int) -> list[str]:
+    """One rank and all ranks take turns, so that a slow spell of the machine falls on both."""
+    from admix.distributed import world
+
+    peers, rounds = world(), []
+    own = np.array_split(workload.x, peers.size)[peers.rank]
+    for turn in range(ROUNDS):
+        alone = np.zeros((1, 2))
+        if peers.rank == turn % peers.size:
+            alone = iterate(workload, workload.x, iterations, together=False)
+        peers.gather(None)
+        apart, together = (iterate(workload, own, iterations, together=t) for t in (False, True))
+        medians = [np.median(found[:, 0]) for found in (alone, together, apart)]
+        rounds.append(np.max(peers.gather(medians), axis=0))
+    one, many, unjoined = np.median(rounds, axis=0)
+    fewer = iterate(workload, own[: len(own) // 10], 3, together=True)
+    return [
+        f"{workload.name}: {workloads.DESCRIPTIONS[workload.name]}",
+        *(f"{1e3 * seconds:.1f}" for seconds in (one, many)),
+        *(f"{one / seconds:.2f}" for seconds in (many, unjoined)),
+        *(f"{np.median(found[:, 1]):,.0f}" for found in (together, fewer)),
+    ]
 
 
 def work(args: argparse.Namespace) -> None:
@@ -41,64 +62,33 @@ def work(args: argparse.Namespace) -> None:
 
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    found = {}
-    for name in args.workloads:
-        workload = workloads.load(name, args.data_dir, args.row_factor)
-        x = workload.x
-        seconds, n_bytes = iterate(workload, x, args.iterations, together=True)
-        found[name] = {"seconds": seconds, "bytes": n_bytes}
-        if world().size > 1:
-            found[name]["apart"] = iterate(workload, x, args.iterations, together=False)[0]
-            found[name]["fewer"] = iterate(workload, x[: len(x) // 10], 3, together=True)[1]
+    loaded = (workloads.load(name, args.data_dir, args.row_factor) for name in args.workloads)
+    rows = [measure(workload, args.iterations) for workload in loaded]
     if world().rank == 0:
-        args.worker_output.write_text(json.dumps({"machine": describe_machine(), **found}))
-
-
-def launched(n_ranks: int) -> dict:
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder) / "figures.json"
-        command = [
-            sys.executable,
-            "-m",
-            "benchmarks.ranks",
-            *sys.argv[1:],
-            f"--worker-output={output}",
-        ]
-        if code := run_ranks(n_ranks, command):
-            sys.exit(code)
-        return json.loads(output.read_text())
+        print(describe_machine())
+        header = ["workload", "1 rank, ms", f"{args.ranks} ranks, ms", "speed-up"]
+        header += ["with no exchange", "bytes per rank", "at n/10"]
+        print_table("One EM iteration, with one thread per rank", header, rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--workloads", nargs="+", choices=workloads.DESCRIPTIONS, default=["A", "B", "F"]
+        "--workloads", nargs="+", choices=workloads.DESCRIPTIONS, default=["A", "B", "C", "D", "F"]
     )
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--iterations", type=int, default=30)
+    parser.add_argument("--iterations", type=int, default=10, help="in each of 8 rounds")
     parser.add_argument(
         "--row-factor", type=float, default=1.0, help="scales the rows of each workload"
     )
-    parser.add_argument("--worker-output", type=Path, help=argparse.SUPPRESS)
     workloads.add_data_dir_argument(parser)
     args = parser.parse_args()
     if args.ranks < 2:
         parser.error("--ranks must be at least 2")
-    if args.worker_output:
+    if is_rank():
         work(args)
-        return
-    alone, together = launched(1), launched(args.ranks)
-    rows = []
-    for name in args.workloads:
-        one, many = alone[name]["seconds"], together[name]
-        times = [f"{1e3 * seconds:.1f}" for seconds in (one, many["seconds"])]
-        ratios = [f"{one / many[key]:.2f}" for key in ("seconds", "apart")]
-        sent = [f"{many[key]:,.0f}" for key in ("bytes", "fewer")]
-        rows.append([f"{name}: {workloads.DESCRIPTIONS[name]}", *times, *ratios, *sent])
-    print(alone["machine"])
-    header = ["workload", "1 rank, ms", f"{args.ranks} ranks, ms", "speed-up", "with no exchange"]
-    header += ["bytes per rank", "at n/10"]
-    print_table("One EM iteration, with one thread per rank", header, rows)
+    else:
+        sys.exit(run_ranks(args.ranks, [sys.executable, "-m", "benchmarks.ranks", *sys.argv[1:]]))
 
 
 if __name__ == "__main__":

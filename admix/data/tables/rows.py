@@ -49,9 +49,6 @@ class IdColumns:
             text.append(np.empty(0, np.uint8))
             offsets.append(np.zeros(1, np.int64))
 
-    def __bool__(self) -> bool:
-        return bool(self._spools)
-
     def append(self, columns: Mapping[str, Any]) -> None:
         """Add Arrow string arrays without nulls. All rows must be added before any is read."""
         for name, column in columns.items():
