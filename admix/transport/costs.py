@@ -12,6 +12,7 @@ from admix.transport.gaussians import Gaussians, join
 
 # A difference this small beside its terms is rounding. It is made 0, so that equal Gaussians tie.
 _ROUNDING = 1e-14
+_RELIABLE_PIVOT = 1e-8  # as a share of the variance; a smaller one has lost half its digits
 _ALIGNMENT_ROUNDS = 200
 _ALIGNMENT_TOLERANCE = 1e-10
 
@@ -39,8 +40,11 @@ def kl_barycenters(source: Gaussians, share: Tensor, _: Gaussians) -> Gaussians:
     gap = source.loc - loc[:, None]  # (k, m, d)
     within = torch.einsum("mk,mde->kde", share, source.covariance)
     between = (gap * share.T[..., None]).mT @ gap
-    tril, failed = torch.linalg.cholesky_ex(within + between)
-    for k in failed.nonzero()[:, 0].tolist():
+    total = within + between
+    tril, failed = torch.linalg.cholesky_ex(total)
+    pivots, variances = tril.diagonal(dim1=1, dim2=2).square(), total.diagonal(dim1=1, dim2=2)
+    blurred = failed.bool() | (pivots < _RELIABLE_PIVOT * variances).any(1)
+    for k in blurred.nonzero()[:, 0].tolist():
         # Tight components far apart: the sum lost the narrow directions, but its roots keep them.
         roots = torch.cat([source.tril, gap[k, ..., None]], -1) * share[:, k, None, None].sqrt()
         tril[k] = tril_from_root(roots.transpose(0, 1).flatten(1))

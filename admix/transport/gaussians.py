@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from admix.errors import InputError
 from admix.models import Gaussian, Mixture
+from admix.models.covariance.factored import Cholesky
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,12 @@ class Gaussians:
         return self.tril @ self.tril.mT
 
     def mixed(self, weights: Tensor) -> Mixture:
-        return Mixture.gaussian(weights, self.loc, self.covariance)
+        if not (self.tril.isfinite().all() and (self.tril.diagonal(dim1=1, dim2=2) > 0).all()):
+            raise InputError("The covariances overflow or vanish in float64. Rescale the data.")
+        mixture = Mixture.gaussian(weights, self.loc, torch.eye(self.loc.shape[1]))
+        # The factors go in as they are: squaring them would round away the narrow directions.
+        cast(Cholesky, mixture.components.covariance).assign(self.tril)
+        return mixture
 
 
 def join(parts: Sequence[Gaussians]) -> Gaussians:

@@ -144,11 +144,19 @@ def test_kl_reduction_is_free_of_units_and_offsets():
     assert other.objective == pytest.approx(plain.objective, rel=1e-5)
 
 
-def test_tight_components_far_apart_merge_into_a_valid_gaussian():
-    mixture = Mixture.gaussian([0.5, 0.5], [[0.0, 0], [1e9, 1e9]], np.tile(np.eye(2), (2, 1, 1)))
+@pytest.mark.parametrize("gap", [1e6, 3e7, 1e8, 3e8, 1e9, 7e9])
+def test_tight_components_far_apart_keep_their_width_when_merged(gap):
+    mixture = Mixture.gaussian([0.5, 0.5], [[0.0, 0], [gap, gap]], np.tile(np.eye(2), (2, 1, 1)))
     merged = reduce_mixture(mixture, 1).mixture
     assert merged.log_prob(mixture.components.loc).isfinite().all()
-    np.testing.assert_allclose(parts(merged)[2][0], 2.5e17, rtol=1e-6)
+    np.testing.assert_allclose(parts(merged)[2][0], gap**2 / 4, rtol=1e-6)
+    # The variances are 1 + gap² / 2 along the line between the two, and 1 across it.
+    assert merged.components.log_det().item() == pytest.approx(np.log1p(gap**2 / 2), abs=1e-4)
+
+
+def test_a_merge_beyond_float64_is_refused():
+    with pytest.raises(InputError, match="Rescale the data"):
+        barycenter(on_a_line([0.5, 0.5], [0, 1e200]))
 
 
 def test_structured_and_single_precision_mixtures_are_pooled_by_size():

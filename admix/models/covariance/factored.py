@@ -26,7 +26,7 @@ class Cholesky(Covariance):
         return torch.addcmul(diagonal.diag_embed(), self.lower.tril(-1), diagonal[..., None, :])
 
     def fit(self, sample: Tensor, mass: Tensor) -> None:
-        self._assign(cholesky(pooled(sample, mass) if self.tied else sample))
+        self.assign(cholesky(pooled(sample, mass) if self.tied else sample))
 
     def raise_to(self, floor: Tensor) -> None:
         self.log_diagonal.clamp_(min=floor.log() / 2)
@@ -41,7 +41,9 @@ class Cholesky(Covariance):
             )
         }
 
-    def _assign(self, tril: Tensor) -> None:
+    @torch.no_grad()
+    def assign(self, tril: Tensor) -> None:
+        """Take Cholesky factors, whose diagonals must be positive."""
         diagonal = tril.diagonal(dim1=-2, dim2=-1)
         self.log_diagonal.copy_(diagonal.log())
         self.lower.copy_((tril / diagonal[..., None, :]).tril_(-1))
@@ -61,7 +63,7 @@ class EqualVolume(Cholesky):
     def fit(self, sample: Tensor, mass: Tensor) -> None:
         tril = cholesky(sample)
         volume = (2 * tril.diagonal(dim1=-2, dim2=-1).log().mean(-1)).exp()
-        self._assign(tril * (pooled(volume, mass) / volume).sqrt()[..., None, None])
+        self.assign(tril * (pooled(volume, mass) / volume).sqrt()[..., None, None])
 
 
 class Proportional(Cholesky):
@@ -87,7 +89,7 @@ class Proportional(Cholesky):
             tril = cholesky(pooled(sample / factor[..., None, None], mass))
             inverse = solve_lower(tril, torch.eye(self.n_features).to(tril))
             factor = ((inverse.mT @ inverse) * sample).sum((-2, -1)) / self.n_features
-        self._assign(tril)
+        self.assign(tril)
         self.log_size.copy_(factor.log() / 2)
 
     def raise_to(self, floor: Tensor) -> None:
