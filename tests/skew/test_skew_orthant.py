@@ -42,14 +42,15 @@ def test_density_matches_scipys_multivariate_t():
 @pytest.mark.parametrize("noise", [0.3, 1e-7])
 @pytest.mark.parametrize("family", [SkewNormal, SkewT])
 def test_errors_are_as_stated_and_independent_across_rows(family, noise):
-    coarse, x = five_directions(family, noise, n_points=128)
-    fine, _ = five_directions(family, noise, n_points=2048, seed=1)
+    # A few rows carry most of the error, so one draw of the points says little about its size.
+    coarse = [five_directions(family, noise, n_points=128, seed=seed)[0] for seed in range(1, 21)]
+    fine, x = five_directions(family, noise, n_points=2048)
     x = x * torch.tensor([1, -1, 1, 1, 1])  # many rows now lie where the component barely reaches
-    actual, stated = coarse.log_prob(x) - fine.log_prob(x), coarse.log_prob_error(x)
+    actual = torch.cat([draw.log_prob(x) for draw in coarse], 1) - fine.log_prob(x)
+    stated = torch.cat([draw.log_prob_error(x) for draw in coarse], 1)
     assert stated.max() < 0.05
-    assert actual.norm() < 2 * stated.norm() + 1e-5
-    assert actual.norm() > stated.norm() / 2
-    assert actual.sum().abs() < 3.5 * stated.norm() + 1e-5
+    assert 0.5 < actual.norm() / stated.norm() < 2
+    assert actual.sum(0).norm() < 2.5 * stated.norm()
 
 
 def test_nearly_equal_rows_have_independent_errors():
