@@ -14,6 +14,7 @@ from admix.transport.costs import Cost, cost_named
 from admix.transport.gaussians import Gaussians, join, unpack, unpack_all
 
 _TIE = 1e-12
+_SAME_OPTIMUM = 1e-9
 _NEGLIGIBLE_WEIGHT = 1e-20
 _OWN_STARTS = 10
 
@@ -97,7 +98,12 @@ class _Search:
             generator = torch.Generator().manual_seed(0)
             seeds = [self._spread(weights, source, generator) for _ in range(_OWN_STARTS)]
         runs = (self._descend(weights, source, centers) for centers in seeds)
-        return min(runs, key=lambda run: run.history[-1])
+        best = next(runs)
+        for run in runs:
+            # Starts reach one optimum in different orders, and rounding must not pick the order.
+            if run.history[-1] < best.history[-1] * (1 - _SAME_OPTIMUM):
+                best = run
+        return best
 
     def _spread(self, weights: Tensor, source: Gaussians, generator: torch.Generator) -> Gaussians:
         """k-means++ among the components."""
