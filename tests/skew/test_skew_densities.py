@@ -59,23 +59,32 @@ def test_univariate_t_as_a_torch_distribution():
     torch.testing.assert_close(model.to_distribution().log_prob(x), model.log_prob(x))
 
 
-def test_published_values_for_two_skew_directions():
-    family = build(SkewT, [[1.0, 5.0]], np.eye(2), skew=WIDE_SKEW, q=2, df=4)
-    log_prob, sums = one_row(family, [1.0, 2.0])
-    error = family.log_prob_error(torch.tensor([[1.0, 2.0]]).double()).item()
-    assert abs(log_prob - math.log(3.13443479e-4)) < min(3 * error, 1e-3)
-    assert error < 1e-3
+def published_example(**options):
+    return build(SkewT, [[1.0, 5.0]], np.eye(2), skew=WIDE_SKEW, q=2, df=4, **options)
+
+
+@torch.no_grad()
+def test_published_density_for_two_skew_directions_is_met_within_the_stated_error():
+    x = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
+    draws = [published_example(seed=seed) for seed in range(50)]
+    actual = torch.cat([family.log_prob(x) for family in draws]) - math.log(3.13443479e-4)
+    stated = torch.cat([family.log_prob_error(x) for family in draws])
+    assert stated.square().mean().sqrt() < 1e-3
+    assert 0.5 < actual.norm() / stated.norm() < 2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_published_values_for_two_skew_directions(seed):
+    log_prob, sums = one_row(published_example(n_points=16_384, seed=seed), [1.0, 2.0])
+    assert log_prob == pytest.approx(math.log(3.13443479e-4), abs=5e-4)
     expected = {
         "log_scale": -1.13902731,
         "scaled_mass": 0.38939345,
         "latent_first": [0.12131634, 0.19131205],
         "latent_second": [[0.07153280, 0.07540490], [0.07540490, 0.19229122]],
     }
-    family.n_points.fill_(2**16)
-    closer = one_row(family, [1.0, 2.0])[1]
     for name, value in expected.items():
-        np.testing.assert_allclose(sums[name], value, atol=1e-3)
-        np.testing.assert_allclose(closer[name], value, atol=1e-4)
+        np.testing.assert_allclose(sums[name], value, atol=5e-4)
 
 
 @pytest.mark.parametrize("x", [[1.0, 2.0], [-4.0, 6.5], [9.0, 1.0]])

@@ -124,6 +124,8 @@ def test_two_skew_directions_are_recovered():
     em.solve(model, problem, Settings(max_iter=45))
     found = model.components.skew.detach()
     assert min((order - skew).abs().max() for order in (found, found.flip(2))) < 0.6
+    for mixture in (model, truth):
+        mixture.components.n_points.fill_(1024)  # with 32, the total's error exceeds the margin
     assert model.log_prob(x).sum() > truth.log_prob(x).sum() - 1
 
 
