@@ -73,10 +73,23 @@ def test_published_density_for_two_skew_directions_is_met_within_the_stated_erro
     assert 0.5 < actual.norm() / stated.norm() < 2
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_published_values_for_two_skew_directions(seed):
-    log_prob, sums = one_row(published_example(n_points=16_384, seed=seed), [1.0, 2.0])
-    assert log_prob == pytest.approx(math.log(3.13443479e-4), abs=5e-4)
+def test_the_default_points_meet_the_published_density():
+    family = published_example()
+    log_prob, _ = one_row(family, [1.0, 2.0])
+    error = family.log_prob_error(torch.tensor([[1.0, 2.0]]).double()).item()
+    assert abs(log_prob - math.log(3.13443479e-4)) < min(3 * error, 1e-3)
+    assert error < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [({}, 1e-3)]
+    + [({"n_points": 16_384, "seed": seed}, 5e-4) for seed in range(5)]
+    + [({"n_points": 65_536, "seed": seed}, 1e-4) for seed in range(5)],
+)
+def test_published_values_for_two_skew_directions(options, tolerance):
+    log_prob, sums = one_row(published_example(**options), [1.0, 2.0])
+    assert log_prob == pytest.approx(math.log(3.13443479e-4), abs=tolerance)
     expected = {
         "log_scale": -1.13902731,
         "scaled_mass": 0.38939345,
@@ -84,7 +97,7 @@ def test_published_values_for_two_skew_directions(seed):
         "latent_second": [[0.07153280, 0.07540490], [0.07540490, 0.19229122]],
     }
     for name, value in expected.items():
-        np.testing.assert_allclose(sums[name], value, atol=5e-4)
+        np.testing.assert_allclose(sums[name], value, atol=tolerance)
 
 
 @pytest.mark.parametrize("x", [[1.0, 2.0], [-4.0, 6.5], [9.0, 1.0]])
