@@ -6,7 +6,8 @@ Names are imported on first use, so that the command line can answer without loa
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from admix._moved import install as _keep_old_module_names
+from admix._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from admix import losses, models, plot, reporting, transport
@@ -46,6 +47,8 @@ _HOMES = {
     "select": "estimators.selection",
     "split_and_conquer": "estimators.split_and_conquer",
 }
+
+_keep_old_module_names()
 
 
 def __getattr__(name: str) -> Any:

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 import admix
 from benchmarks import workloads
+from benchmarks.labelled_data import DEVELOPMENT, load, run_mclust
 from benchmarks.timing import best_time, describe_machine, print_table, timed, usable_cores
-from studies.labelled_data import DEVELOPMENT, load, run_mclust
 
 
 def small() -> None:

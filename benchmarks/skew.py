@@ -6,8 +6,10 @@ import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
 from sklearn.exceptions import ConvergenceWarning
 
@@ -20,10 +22,39 @@ from benchmarks.timing import (
     seconds_per_iteration,
     timed,
 )
-from studies.skew_t import add_data_dir_argument, fit_papers_model, read_ais
 
 SHAPES = ((2, 8), (10, 3), (30, 5))  # columns, components
-PAPERS_SECONDS = 2311
+ITERATIONS, PAPERS_SECONDS = 100, 2311
+
+
+def add_data_dir_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--data-dir",
+        type=Path,
+        help="folder of ais.csv: the 11 measurements of R's sn::ais, and the sex as `label`",
+    )
+
+
+def read_ais(data_dir: Path) -> tuple[pd.DataFrame, pd.Series]:
+    if not (path := data_dir / "ais.csv").is_file():
+        raise SystemExit(f"{path} does not exist. Give --data-dir a folder that holds ais.csv.")
+    table = pd.read_csv(path)
+    return table.drop(columns="label"), table["label"]
+
+
+def fit_papers_model(x: pd.DataFrame, **arguments: Any) -> admix.MixtureModel:
+    """Lee, McLachlan and Leemaqz's model, for plain EM iterations from the default start."""
+    estimator = admix.MixtureModel(
+        2,
+        family="skew-t",
+        family_params={"q": 11},
+        tol=0,
+        max_iter=ITERATIONS,
+        random_state=0,
+        **arguments,
+    )
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return estimator.fit(x)
 
 
 def skewed_rows(n: int, d: int, k: int) -> np.ndarray:

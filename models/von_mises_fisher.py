@@ -9,14 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
-from admix.models import Family
+from admix.models import Family, register
 
 _NODES = 256
 
 
+@register
 class VonMisesFisher(Family):
     """Densities on the unit sphere, in two or more columns. Only a row's direction counts."""
 
+    name = "von-mises-fisher"
     support = "rows that are not all zero, in two or more columns"
 
     def __init__(self, n_components: int, n_features: int) -> None:

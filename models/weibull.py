@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from admix.data.profile import Profile
-from admix.models import Family
+from admix.models import Family, register
 
 
+@register
 class Weibull(Family):
     """Independent Weibull columns."""
 
+    name = "weibull"
     support = "positive numbers"
 
     def __init__(self, n_components: int, n_features: int) -> None:

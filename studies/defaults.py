@@ -10,8 +10,8 @@ from sklearn import impute, mixture
 from sklearn.metrics import adjusted_rand_score
 
 import admix
+from benchmarks.labelled_data import DEVELOPMENT, HELD_OUT, load, run_mclust
 from benchmarks.timing import print_table
-from studies.labelled_data import DEVELOPMENT, HELD_OUT, load, run_mclust
 
 # mclust 6.0 with K given: its VVV log-likelihood, and the ARI and structure of its own choice.
 MCLUST_VVV = {

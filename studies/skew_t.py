@@ -2,58 +2,24 @@
 
 import argparse
 import copy
-import warnings
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 import admix
 from admix.data.generators import t_contaminated
 from admix.solvers.loop import Iteration
+from benchmarks.skew import add_data_dir_argument, fit_papers_model, read_ais
 from benchmarks.timing import print_table
 
 # R's sn 2.1.0: selm with family "ST".
 SN_MAXIMA = {("BMI", "LBM"): -1213.107, ("Fe", "WCC", "BMI"): -1902.676}
 # Kasa and Rajan's Table 5, by degrees of freedom: SIA's ARI on one data set each.
 SIA_ARI = {2: 0.76, 3: 0.79, 4: 0.78, 5: 0.82, 10: 0.87}
-ITERATIONS = 100
 FRESH_FACTOR = 30
-
-
-def add_data_dir_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--data-dir",
-        type=Path,
-        help="folder of ais.csv: the 11 measurements of R's sn::ais, and the sex as `label`",
-    )
-
-
-def read_ais(data_dir: Path) -> tuple[pd.DataFrame, pd.Series]:
-    if not (path := data_dir / "ais.csv").is_file():
-        raise SystemExit(f"{path} does not exist. Give --data-dir a folder that holds ais.csv.")
-    table = pd.read_csv(path)
-    return table.drop(columns="label"), table["label"]
-
-
-def fit_papers_model(x: pd.DataFrame, **arguments: Any) -> admix.MixtureModel:
-    """Lee, McLachlan and Leemaqz's model, for plain EM iterations from the default start."""
-    estimator = admix.MixtureModel(
-        2,
-        family="skew-t",
-        family_params={"q": 11},
-        tol=0,
-        max_iter=ITERATIONS,
-        random_state=0,
-        **arguments,
-    )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return estimator.fit(x)
 
 
 def one_component(x: pd.DataFrame) -> None:

@@ -15,10 +15,10 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 
 from admix import GaussianMixture, Mixture
+from admix.data.inputs import read_input
 from admix.data.overlap import random_mixture
 from admix.data.source import Source
-from admix.estimators.inputs import read_input
-from admix.estimators.split_and_conquer import METHODS, Recipe
+from admix.fitting.split_and_conquer import METHODS, Recipe
 from admix.losses import NLL, ChenTan
 from admix.transport import w1_distance
 from benchmarks.timing import describe_machine, print_table
@@ -74,12 +74,13 @@ def split_runs(
         if method in ("gmr", "coreset"):
             summaries = [cpu_timed(recipe.summarize, "site", shard, rng) for shard in shards]
             times, sites = zip(*summaries, strict=True)
-        seconds, fit = cpu_timed(recipe.combine, sites, rng)
+        seconds, fitted = cpu_timed(recipe.combine, sites, rng)
+        fit = GaussianMixture.from_model(fitted.model)
         run = Run(method, fit, max(times) + seconds, sum(len(pickle.dumps(site)) for site in sites))
         yield run
         for rounds in polish if method == "gmr" else ():
-            polished = pickle.loads(pickle.dumps(fit))
-            seconds, _ = cpu_timed(recipe.polish, polished, Source([x]), rounds, 0)
+            seconds, after = cpu_timed(recipe.polished, fitted, Source([x]), rounds, 0)
+            polished = GaussianMixture.from_model(after.model)
             d = x.shape[1]
             statistics = n_shards * rounds * 8 * (2 + k * (1 + d + d * d))
             name = f"gmr + {rounds} EM rounds"

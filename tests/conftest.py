@@ -2,6 +2,8 @@ import pytest
 import torch
 from sklearn import datasets
 
+from admix.models.registry import temporary_names
+
 # The problems are tiny, so more threads only contend with the other test processes.
 torch.set_num_threads(1)
 
@@ -14,3 +16,9 @@ def iris():
 @pytest.fixture
 def wine():
     return datasets.load_wine(return_X_y=True)
+
+
+@pytest.fixture(autouse=True)
+def own_family_names():
+    with temporary_names():
+        yield

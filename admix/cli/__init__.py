@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from admix import __version__
+from admix._version import __version__
 from admix.cli.messages import say
+from admix.cli.plugins import REGISTRATIONS
 from admix.errors import FitError, InputError
 
 _COMMANDS = {
@@ -31,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser().parse_args(words, argparse.Namespace(argv=words))
     try:
-        return import_module(f"admix.cli.{args.command}").run(args) or 0
+        with REGISTRATIONS:
+            return import_module(f"admix.cli.{args.command}").run(args) or 0
     except BrokenPipeError:
         # The reader has gone; Python would complain again when it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

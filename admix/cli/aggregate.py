@@ -12,7 +12,7 @@ from admix.errors import InputError
 
 if TYPE_CHECKING:
     from admix.distributed.sites import Site
-    from admix.estimators.gaussian_mixture import GaussianMixture
+    from admix.fitting import Fitted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,8 +42,9 @@ def run(args: argparse.Namespace) -> None:
     folder = RunFolder.claim(args.out, ["aggregate"], overwrite=args.overwrite)
     import numpy as np
 
-    from admix.estimators.arguments import seed_from
-    from admix.estimators.split_and_conquer import Recipe
+    from admix.fitting.arguments import seed_from
+    from admix.fitting.model_files import Saved, save
+    from admix.fitting.split_and_conquer import Recipe
 
     with shown_warnings() as warned:
         sites, orders, structures = zip(*map(_site, args.models), strict=True)
@@ -55,9 +56,9 @@ def run(args: argparse.Namespace) -> None:
         recipe = Recipe(
             k, args.method, cost=args.cost, sample_size=args.sample_size, options=options
         )
-        estimator = recipe.combine(sites, np.random.default_rng(seed_from(args.seed)))
-    summary = {**_summary(estimator, sites), "warnings": warned}
-    estimator.save(folder.model)
+        fitted = recipe.combine(sites, np.random.default_rng(seed_from(args.seed)))
+    summary = {**_summary(fitted, sites), "warnings": warned}
+    save(folder.model, Saved(fitted, *recipe.spec().as_estimator()))
     folder.write_summary(summary)
     for stale in {*folder.files(), *folder.events()} - {folder.model, folder.summary}:
         stale.unlink()  # They describe the model that --overwrite has just replaced.
@@ -70,7 +71,7 @@ def _site(path: str) -> tuple["Site", int, str]:
     from admix.distributed.sites import Site
     from admix.models import Gaussian
 
-    fitted = open_model(path, None)._fitted
+    fitted = open_model(path, None)
     model, schema, record = fitted.model, fitted.schema, fitted.record
     family = model.components
     if not isinstance(family, Gaussian) or model.has_noise or fitted.projection is not None:
@@ -100,17 +101,18 @@ def _refuse_repeats(sites: "tuple[Site, ...]") -> None:
             )
 
 
-def _summary(estimator: "GaussianMixture", sites: "tuple[Site, ...]") -> dict[str, Any]:
+def _summary(fitted: "Fitted", sites: "tuple[Site, ...]") -> dict[str, Any]:
+    model, record = fitted.model, fitted.record
     return {
-        **estimator.details_,
-        "n_rows": estimator.n_samples_seen_,
-        "columns": estimator._fitted.schema.names,
+        **record.details,
+        "n_rows": record.n_samples,
+        "columns": fitted.schema.names,
         "sites": [{"file": site.name, "n_rows": site.size} for site in sites],
-        "n_components": estimator.n_components,
-        "covariance_type": estimator.covariance_type,
-        "converged": estimator.converged_,
-        "weights": estimator.weights_.tolist(),
-        "means": estimator.means_.tolist(),
+        "n_components": model.n_components,
+        "covariance_type": model.components.options()["covariance_type"],
+        "converged": record.reason == "converged",
+        "weights": model.weights.tolist(),
+        "means": model.components.get_parameter("loc").tolist(),
     }
 
 

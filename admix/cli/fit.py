@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from types import FrameType
@@ -16,14 +17,17 @@ from admix.cli.fit_flags import add_arguments
 from admix.cli.messages import say, shown_warnings
 from admix.cli.outputs import RunFolder, assignments
 from admix.cli.reading import PICTURED_ROWS, Data, levels_of, read_data
-from admix.errors import InputError
+from admix.errors import AdmixWarning, InputError
 
 if TYPE_CHECKING:
+    from admix.data.inputs import Input
     from admix.data.peers import Peers
-    from admix.estimators.base import Estimator
-    from admix.estimators.selection import Selection
+    from admix.fitting import FitSpec, Fitted
+    from admix.fitting.selection import Choice
 
 __all__ = ["add_arguments", "run"]
+
+_TEXT_COLUMNS = ("family", "covariance_type", "status")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -38,12 +42,13 @@ def run(args: argparse.Namespace) -> int:
             folder = RunFolder.claim(args.out, args.data, overwrite=args.overwrite, resume=resume)
             if args.resume and not folder.checkpoint.exists():
                 say(f"note: {folder.path} has no checkpoint, so the fit starts from the beginning.")
-        folder = peers.gather(folder)[0]
+        folder = peers.first(folder)
         assert folder is not None
-        data = read_data(args, peers, categorical=fit_flags.categorical_columns(args))
+        families = fit_flags.families_named(args)
+        data = read_data(args, peers, categorical=fit_flags.categorical_columns(args, families))
         session = _Run(args, data, folder, peers)
         with session.watchers:
-            session.fit(resume)
+            session.fit(families, resume)
             summary = session.summarize(warned, time.monotonic() - started)
             session.write(summary)
     if peers.rank == 0:
@@ -54,7 +59,8 @@ def run(args: argparse.Namespace) -> int:
 class _Run:
     """One fit. Every rank takes part, and rank 0 alone writes."""
 
-    estimator: "Estimator"
+    spec: "FitSpec"
+    fitted: "Fitted"
 
     def __init__(
         self, args: argparse.Namespace, data: Data, folder: RunFolder, peers: "Peers"
@@ -64,7 +70,7 @@ class _Run:
         from admix.reporting.tensorboard import TensorBoardLogger
 
         self.args, self.data, self.folder, self.is_writer = args, data, folder, peers.rank == 0
-        self.selection: Selection | None = None
+        self.choice: Choice | None = None
         self.watchers = ExitStack()
         self.stale = folder.events() if args.overwrite and not args.resume else []
         self.rows, labels = data.sample(PICTURED_ROWS)
@@ -74,93 +80,100 @@ class _Run:
                 TensorBoardLogger(folder.path, sample, labels)
             )
 
-    def fit(self, resume: bool) -> None:
-        from admix.estimators.candidates import Candidate, build
+    def fit(self, families: list[Any], resume: bool) -> None:
+        from admix import fitting
+        from admix.fitting.candidates import Candidate
+        from admix.fitting.diagnosis import convergence_notes
+
+        args = self.args
+        arguments = fit_flags.fit_arguments(args, families, self.data.table.columns)
+        families, structures = arguments.pop("family"), arguments.pop("covariance_type")
+        self.spec = fitting.FitSpec.of(**arguments)
+        data = fitting.read(self.data.input, self.spec.replace(family=families[0]))
+        if fit_flags.is_search(args):
+            self._search(data, families, structures)
+        else:
+            self.spec = Candidate(families[0], structures and structures[0], args.k[0]).spec(
+                self.spec
+            )
+            if args.split_and_conquer:
+                return self._split_and_conquer()
+            self._fit_one(data, resume)
+        record, more = self.fitted.record, self.choice.warnings if self.choice else []
+        for message in [*record.warnings, *convergence_notes(record, args.batch_size), *more]:
+            warnings.warn(message, AdmixWarning, stacklevel=1)
+        return None
+
+    def _fit_one(self, data: "Input", resume: bool) -> None:
+        from admix import fitting
+        from admix.reporting.progress import ProgressBar
+
+        with ProgressBar() as bar, _pausing_interrupts() as pause:
+            self.spec = self.spec.replace(
+                callbacks=[self.logger, bar, pause] if self.is_writer else [pause],
+                checkpoint=self.folder.checkpoint,
+                checkpoint_interval=self.args.checkpoint_interval,
+                resume=resume,
+            )
+            try:
+                self.fitted = fitting.fit(data, self.spec)
+            except fitting.Interrupted as interruption:
+                if self.is_writer:
+                    self.fitted = interruption.fitted
+                    self._save()
+                    say(f"the model so far is in {self.folder.model}; add --resume to continue.")
+                raise
+
+    def _search(self, data: "Input", families: list[Any], structures: list[str] | None) -> None:
+        from admix.fitting.selection import choose
         from admix.reporting.progress import ProgressBar
 
         args = self.args
-        arguments = fit_flags.estimator_arguments(args, self.data.table.columns)
-        if fit_flags.is_search(args):
-            return self._search(arguments)
-        (family,), structures = arguments.pop("family"), arguments.pop("covariance_type")
-        candidate = Candidate(family, structures and structures[0], args.k[0])
-        if args.split_and_conquer:
-            return self._split_and_conquer(build(candidate, arguments))
-        with ProgressBar() as bar, _pausing_interrupts() as pause:
-            arguments.update(
-                callbacks=[self.logger, bar, pause] if self.is_writer else [pause],
-                checkpoint=self.folder.checkpoint,
-                checkpoint_interval=args.checkpoint_interval,
-                resume=resume,
-            )
-            self.estimator = build(candidate, arguments)
-            try:
-                self.estimator.fit(self.data.input)
-            except KeyboardInterrupt:
-                if self.is_writer and self.estimator.__sklearn_is_fitted__():
-                    self.estimator.save(self.folder.model)
-                    say(f"the model so far is in {self.folder.model}; add --resume to continue.")
-                raise
-        return None
-
-    def _search(self, arguments: dict[str, Any]) -> None:
-        from admix.estimators.selection import select
-        from admix.reporting.progress import ProgressBar
-
         with ProgressBar() as bar:
-            self.selection = select(
-                self.data.input,
-                self.args.k,
-                criterion=self.args.criterion,
-                progress=bar.describe if self.is_writer else None,
-                **arguments,
+            progress = bar.describe if self.is_writer else None
+            self.choice = choose(
+                data, self.spec, args.k, families, structures, args.criterion, progress
             )
-        self.estimator = self.selection.best
+        self.fitted, self.spec = self.choice.fitted, self.choice.spec
         self._log_final_model()
 
-    def _split_and_conquer(self, template: "Estimator") -> None:
-        from admix.estimators.gaussian_mixture import GaussianMixture
-        from admix.estimators.split_and_conquer import split_and_conquer
+    def _split_and_conquer(self) -> None:
+        from admix.fitting.split_and_conquer import Recipe
 
-        if not isinstance(template, GaussianMixture):
+        estimator, options = self.spec.as_estimator()
+        if estimator != "GaussianMixture":
             raise InputError("--split-and-conquer combines Gaussian mixtures. Leave out --family.")
-        defaults = GaussianMixture().get_params()
-        options = {name: v for name, v in template.get_params().items() if v != defaults[name]}
-        self.estimator = split_and_conquer(
-            [self.data.input],
-            method=self.args.split_and_conquer,
-            polish=self.args.polish,
-            distributed=self.data.input.source.peers.size > 1,
-            **{**options, "n_components": template.n_components},
-        )
+        args, data = self.args, self.data.input
+        recipe = Recipe(options.pop("n_components"), args.split_and_conquer, options=options)
+        self.fitted = recipe.run([data], None, args.polish, data.source.peers.size > 1, args.seed)
+        self.spec = recipe.spec()
         self._log_final_model()
 
     def _log_final_model(self) -> None:
         from admix.solvers.loop import Iteration
 
-        fitted = self.estimator
-        if self.is_writer and (total := fitted.log_likelihood_) is not None:
-            objective = total / fitted.n_samples_seen_
-            self.logger(
-                Iteration(max(fitted.n_iter_, 1), objective, {"nll": -total}, fitted.model_)
-            )
+        model, record = self.fitted.model, self.fitted.record
+        if self.is_writer and (total := record.log_likelihood) is not None:
+            number = max(len(record.history), 1)
+            self.logger(Iteration(number, total / record.n_samples, {"nll": -total}, model))
+
+    def _save(self) -> None:
+        from admix.fitting.model_files import Saved, save
+
+        save(self.folder.model, Saved(self.fitted, *self.spec.as_estimator()))
 
     def summarize(self, warned: list[str], seconds: float) -> dict[str, Any]:
-        from admix.estimators.summary import selection_summary, summarize
+        from admix.fitting.summary import selection_summary, summarize
 
-        estimator, table = self.estimator, self.data.table
+        data, table = self.data, self.data.table
         summary = summarize(
-            estimator._fitted,
-            self.data.input.source,
-            table.label,
-            self.data.classes,
-            estimator.backend,
+            self.fitted, data.input.source, table.label, data.classes, self.spec.backend
         )
         summary.update(
             files=self.args.data, notices=table.notices, warnings=warned, seconds=seconds
         )
-        if self.selection is not None:
-            summary["selection"] = selection_summary(self.selection)
+        if (choice := self.choice) is not None:
+            summary["selection"] = selection_summary(choice.rows, choice.criterion, choice.reason)
         if self.args.known:
             numbered = (
                 f"{i} is {name}" for i, name in enumerate(levels_of(table, self.args.known))
@@ -172,20 +185,21 @@ class _Run:
         from admix.data.tables import write_csv
 
         folder, peers = self.folder, self.data.input.source.peers
-        batches = ranks.in_input_order(assignments(self.estimator, self.data), peers)
+        batches = ranks.in_input_order(
+            assignments(self.fitted, self.data, self.spec.backend), peers
+        )
         if not self.is_writer:
             for _ in batches:  # sends this rank's rows to the writer
                 pass
             return
-        self.estimator.save(folder.model)
+        self._save()
         write_csv(folder.assignments, batches)
         folder.write_summary(summary)
-        if self.selection is None:
+        if self.choice is None:
             self.stale.append(folder.selection)
         else:
-            table = self.selection.table
-            write_csv(folder.selection, [{name: _cells(table[name]) for name in table}])
-        if self.estimator.stop_reason_ != "max_iter" or self.selection is not None:
+            write_csv(folder.selection, [_by_column(self.choice.rows)])
+        if self.fitted.record.reason != "max_iter" or self.choice is not None:
             self.stale.append(folder.checkpoint)
         for file in self.stale:
             file.unlink(missing_ok=True)
@@ -197,17 +211,21 @@ class _Run:
         from admix.reporting.html import write_report
         from admix.reporting.plots.canvas import rendered
 
-        figure = plot.clusters(self.estimator, self.rows)
+        figure = plot.clusters(self.fitted, self.rows)
         with atomic_path(self.folder.picture) as draft:
             draft.write_bytes(rendered(figure, "png"))
         self.logger.add_figure("clusters", figure)
-        write_report(self.folder.report, self.estimator, summary, self.rows)
+        write_report(self.folder.report, self.fitted, summary, self.rows)
 
 
-def _cells(column: Any) -> Any:
-    if column.dtype.kind in "fiu":
-        return column.to_numpy(float, na_value=float("nan"))
-    return column.fillna("").astype(str).tolist()
+def _by_column(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    import numpy as np
+
+    columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
+    return {
+        name: [cell or "" for cell in cells] if name in _TEXT_COLUMNS else np.array(cells, float)
+        for name, cells in columns.items()
+    }
 
 
 def _show(args: argparse.Namespace, summary: dict[str, Any], session: _Run) -> None:
@@ -216,8 +234,12 @@ def _show(args: argparse.Namespace, summary: dict[str, Any], session: _Run) -> N
     if args.json:
         print(json.dumps(summary))
     else:
-        if args.command == "select" and session.selection is not None:
-            table = session.selection.table
+        if args.command == "select" and session.choice is not None:
+            import pandas as pd
+
+            table = pd.DataFrame(_by_column(session.choice.rows))
+            for name in "n_components", "n_parameters":
+                table[name] = ["" if pd.isna(count) else int(count) for count in table[name]]
             print(table.to_string(index=False, na_rep="", float_format="{:.1f}".format), end="\n\n")
         print(format_summary(summary))
     sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""The flags of `admix fit` and `admix select`, and the estimator arguments that they stand for."""
+"""The flags of `admix fit` and `admix select`, and the arguments that they stand for."""
 
 import argparse
 from typing import Any
@@ -54,7 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--family",
         **listed,
         help="gaussian (default), t, skew-normal, skew-t, factor, poisson, exponential, gamma, "
-        "bernoulli, binomial, categorical, multinomial, rayleigh or log-normal; several are compared",
+        "bernoulli, binomial, categorical, multinomial, rayleigh, log-normal, or one that "
+        "--model or models/NAME.py registers; several are compared",
     )
     add("--family-param", **settings, help="an option of the family, such as q=2")
     add(
@@ -167,13 +168,35 @@ def groups(args: argparse.Namespace) -> list[tuple[str, list[str]]]:
     return found
 
 
-def categorical_columns(args: argparse.Namespace) -> list[str]:
-    if args.family == ["categorical"] and not args.group:
-        return ["*"]
-    return [name for family, columns in groups(args) if family == "categorical" for name in columns]
+def families_named(args: argparse.Namespace) -> list[Any]:
+    """The families to fit, as names or classes, after running any files that define them."""
+    names = [*(args.family or []), *(family for family, _ in groups(args))]
+    if args.model and not (args.family or args.group):
+        return [plugins.family_in(args.model)]
+    plugins.find_families(names, args.model)
+    return args.family or ["gaussian"]
 
 
-def estimator_arguments(args: argparse.Namespace, columns: list[str]) -> dict[str, Any]:
+def categorical_columns(args: argparse.Namespace, families: list[Any]) -> list[str]:
+    from admix.models.registry import family_class
+
+    if (
+        len(families) == 1
+        and not args.group
+        and (coded := family_class(families[0]).coded_columns({}))
+    ):
+        return coded
+    return [
+        name
+        for family, columns in groups(args)
+        if family_class(family).coded_columns({})
+        for name in columns
+    ]
+
+
+def fit_arguments(
+    args: argparse.Namespace, families: list[Any], columns: list[str]
+) -> dict[str, Any]:
     """Arguments in `admix.select`'s form: family and covariance_type are lists."""
     arguments = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
     if len(args.temperature or []) == 1:
@@ -182,18 +205,11 @@ def estimator_arguments(args: argparse.Namespace, columns: list[str]) -> dict[st
         arguments["solver_params"] = dict(args.solver_param)
     if args.loss:
         arguments["loss"] = plugins.build_loss(args.loss)
-    if args.model and args.family:
-        raise InputError("--model and --family both name the family. Give one of them.")
-    families: list[Any] = (
-        [plugins.family_in(args.model)] if args.model else args.family or ["gaussian"]
-    )
     options = dict(args.family_param or [])
     structures = [name for name in args.covariance_type or [] if name != "auto"]
     if groups(args):
-        if len(families) > 1 or len(structures) > 1 or args.model:
-            raise InputError(
-                "With --group or --categorical, give one built-in --family for the rest."
-            )
+        if len(families) > 1 or len(structures) > 1 or not isinstance(families[0], str):
+            raise InputError("With --group or --categorical, give one named --family for the rest.")
         if structures:
             options["covariance_type"] = structures.pop()
         if "reg_covar" in arguments:

@@ -13,7 +13,7 @@ from admix.errors import InputError
 
 if TYPE_CHECKING:
     from admix.cli.reading import Data
-    from admix.estimators.base import Estimator
+    from admix.fitting import Fitted
 
 _CELLS_PER_BATCH = 2**19
 
@@ -86,12 +86,17 @@ def write_table(args: argparse.Namespace, batches: Iterable[dict[str, Any]]) -> 
 
 
 def assignments(
-    estimator: "Estimator", data: "Data", *, log_density: bool = False, impute: bool = False
+    fitted: "Fitted",
+    data: "Data",
+    backend: str = "auto",
+    *,
+    log_density: bool = False,
+    impute: bool = False,
 ) -> Iterator[dict[str, Any]]:
     """Batches of output columns for this process's rows, in order."""
-    if impute and estimator._fitted.projection is not None:
+    if impute and fitted.projection is not None:
         raise InputError("A model fitted with --pca cannot impute. Fit without it.")
-    scorer, k = estimator._scorer(data.input), estimator.model_.n_components
+    scorer, k = fitted.scorer(fitted.read(data.input), backend), fitted.model.n_components
     names = [*(f"probability_{i}" for i in range(k)), "probability_noise"]
     start = 0
     for rows, missing in scorer.chunks(

@@ -5,17 +5,21 @@ import math
 import sys
 import traceback
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from admix.errors import InputError
 
 if TYPE_CHECKING:
-    from admix.estimators.base import Estimator
+    from admix.fitting import Fitted
     from admix.losses import Loss
     from admix.models import Family
 
 T = TypeVar("T")
+
+REGISTRATIONS = ExitStack()
+"""Closing it forgets the families that users' files registered for one command."""
 
 
 def build_loss(specs: list[str]) -> "Loss":
@@ -52,12 +56,31 @@ def family_in(path: str) -> type["Family"]:
     return _class_in(path, Family)
 
 
-def open_model(path: str, family_file: str | None) -> "Estimator":
+def find_families(names: list[str], file: str | None) -> None:
+    """Run the files that register these names: `file`, or else models/NAME.py for each new one."""
+    from admix.models import Family, registry
+
+    if file is not None:
+        defined = _classes_in(file, Family)
+        if not any(
+            registry.is_known(name) and registry.family_class(name) in defined for name in names
+        ):
+            raise InputError(
+                f"--model and --family both name the family, and {file} registers none of "
+                f"{', '.join(names)}. Give one of the two, or add @admix.models.register."
+            )
+    for name in names:
+        own = Path("models", f"{name.replace('-', '_')}.py")
+        if not registry.is_known(name) and own.stem.isidentifier() and own.is_file():
+            _classes_in(str(own), Family)
+
+
+def open_model(path: str, family_file: str | None) -> "Fitted":
     """A saved model, given its file or its run's folder."""
-    from admix.estimators.loading import load
+    from admix.fitting.model_files import load
 
     file = Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
-    return load(file, family=None if family_file is None else family_in(family_file))
+    return load(file, None if family_file is None else family_in(family_file)).fitted
 
 
 def _split(spec: str) -> tuple[str, float]:
@@ -73,7 +96,20 @@ def _split(spec: str) -> tuple[str, float]:
 
 
 def _class_in(path: str, base: type[T]) -> type[T]:
-    """Run the user's file, and return the one subclass of `base` that it defines."""
+    own = _classes_in(path, base)
+    leaves = {kind for kind in own if not any(kind in other.__mro__[1:] for other in own)}
+    if len(leaves) != 1:
+        raise InputError(
+            f"{path} defines {len(leaves)} subclasses of {base.__name__}. Define exactly one."
+        )
+    return leaves.pop()
+
+
+def _classes_in(path: str, base: type[T]) -> list[type[T]]:
+    """Run the user's file, and return the subclasses of `base` that it defines."""
+    from admix.models.registry import temporary_names
+
+    REGISTRATIONS.enter_context(temporary_names())
     file = Path(path)
     spec = importlib.util.spec_from_file_location(f"admix_user_{file.stem}", file)
     if not file.is_file() or spec is None or spec.loader is None:
@@ -93,14 +129,8 @@ def _class_in(path: str, base: type[T]) -> type[T]:
         raise InputError(
             f"{where} failed with {type(error).__name__}: {error}. Correct the file."
         ) from error
-    own = [
+    return [
         member
         for member in vars(module).values()
         if isinstance(member, type) and issubclass(member, base) and member.__module__ == spec.name
     ]
-    leaves = {kind for kind in own if not any(kind in other.__mro__[1:] for other in own)}
-    if len(leaves) != 1:
-        raise InputError(
-            f"{path} defines {len(leaves)} subclasses of {base.__name__}. Define exactly one."
-        )
-    return leaves.pop()

@@ -30,11 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     outputs.check_out_file(args.out, args.overwrite)
     with shown_warnings():
-        estimator = open_model(args.saved, args.model)
-        data = read_data(args, expected=estimator._fitted.schema)
+        fitted = open_model(args.saved, args.model)
+        data = read_data(args, expected=fitted.schema)
         if data.table.n_rows == 0:
             raise InputError("The data has 0 rows. Check that the input holds more than a header.")
         batches = outputs.assignments(
-            estimator, data, log_density=args.log_density, impute=args.impute
+            fitted, data, log_density=args.log_density, impute=args.impute
         )
         outputs.write_table(args, batches)

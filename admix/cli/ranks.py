@@ -63,23 +63,23 @@ def joined() -> Iterator["Peers"]:
     from admix.distributed.group import Ranks, world
 
     peers = world()
-    if not isinstance(peers, Ranks) or peers.alarm is None:
+    if not isinstance(peers, Ranks) or peers.failures is None:
         yield peers
         return
-    peers.alarm.show = say
+    peers.failures.show = say
     try:
         yield peers
         peers.gather(None)  # No rank reports success while another may still fail.
     except KeyboardInterrupt:
-        peers.alarm.note_interrupt()
+        peers.failures.note_interrupt()
         if peers.rank > 0:
             raise SystemExit(_INTERRUPTED) from None
         raise
     except (OSError, MemoryError) as error:
         cause = "Out of memory" if isinstance(error, MemoryError) else error
-        peers.alarm.sound(InputError(f"{cause}. Check that machine's paths, disk and memory."))
+        peers.failures.end_all(InputError(f"{cause}. Check that machine's paths, disk and memory."))
     except Exception as error:
-        peers.alarm.sound(error)
+        peers.failures.end_all(error)
     peers.close()
 
 

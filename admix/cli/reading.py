@@ -12,9 +12,9 @@ from admix.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
+    from admix.data.inputs import Input, Schema
     from admix.data.peers import Peers
     from admix.data.tables import Table
-    from admix.estimators.inputs import Input, Schema
 
 PICTURED_ROWS = 4000
 
@@ -49,9 +49,9 @@ def read_data(
 ) -> Data:
     """Read this rank's share, for a new fit or else for a model that `expected` describes."""
     from admix.data.images import is_image_source, read_images
+    from admix.data.inputs import agreed, from_table
     from admix.data.peers import Peers
     from admix.data.tables import ReadOptions
-    from admix.estimators.inputs import agreed, from_table
 
     peers, shape = peers or Peers(), None
     if any(map(is_image_source, args.data)):

@@ -32,22 +32,22 @@ def run(args: argparse.Namespace) -> None:
     earlier = {} if args.data else _summary_of(folder)
     args.data = args.data or earlier["files"]
 
-    from admix.estimators.summary import summarize
+    from admix.fitting.summary import summarize
     from admix.reporting.html import write_report
 
     with shown_warnings():
-        estimator = open_model(args.saved, args.model)
-        data = read_data(args, expected=estimator._fitted.schema)
-        source = estimator._source(data.input)
+        fitted = open_model(args.saved, args.model)
+        data = read_data(args, expected=fitted.schema)
+        source = fitted.read(data.input)
         if source.n_rows == 0:
             raise InputError("The data has 0 rows. Check that the input holds more than a header.")
-        summary = summarize(estimator._fitted, source, data.table.label, data.classes)
+        summary = summarize(fitted, source, data.table.label, data.classes)
         summary.update(files=args.data, notices=data.table.notices)
         # The run knew its labels, weights and rivals, unless these flags say otherwise.
         summary.update(
             {"selection": earlier.get("selection")} if args.label or args.weights else earlier
         )
-        write_report(out, estimator, summary, data.sample(PICTURED_ROWS)[0])
+        write_report(out, fitted, summary, data.sample(PICTURED_ROWS)[0])
     say(f"wrote {out}")
 
 

@@ -23,9 +23,9 @@ def run(args: argparse.Namespace) -> None:
     outputs.check_out_file(args.out, args.overwrite)
     import numpy as np
 
-    from admix.estimators.arguments import seed_from
+    from admix.fitting.arguments import seed_from
 
-    fitted = open_model(args.saved, args.model)._fitted
+    fitted = open_model(args.saved, args.model)
     schema, rng = fitted.schema, np.random.default_rng(seed_from(args.seed))
     size = max(_CELLS_PER_BATCH // schema.n_features, 1)
 
@@ -34,8 +34,9 @@ def run(args: argparse.Namespace) -> None:
             x, component = fitted.model.sample(
                 min(size, args.n_samples - start), seed=seed_from(rng)
             )
-            x = x if fitted.projection is None else fitted.projection.invert(x)
-            columns = outputs.named_columns(x.numpy(), schema.names, schema.levels)
+            columns = outputs.named_columns(
+                fitted.unprojected(x).numpy(), schema.names, schema.levels
+            )
             yield outputs.beside(columns, {"cluster": component.numpy()})
 
     outputs.write_table(args, batches())

@@ -15,7 +15,18 @@ _LOG_SCALE_RANGE = 25.0
 
 
 class Parameters(NamedTuple):
-    """In the order that `Mixture.gaussian` takes them."""
+    """A Gaussian mixture, in the order that `Mixture.gaussian` takes it.
+
+    Args:
+        weights: `(k,)`.
+        loc: the means `(k, d)`.
+        covariance: `(k, d, d)`.
+
+    Example:
+        >>> import admix
+        >>> admix.Mixture.gaussian(*random_mixture(3, 2, 0.05, seed=0)).n_components
+        3
+    """
 
     weights: np.ndarray  # (k,)
     loc: np.ndarray  # (k, d)

@@ -23,3 +23,7 @@ class Peers:
     def gather(self, value: T) -> list[T]:
         """Every process's `value`, by rank."""
         return [value]
+
+    def first(self, value: T) -> T:
+        """The first process's `value`, for where processors may have rounded differently."""
+        return self.gather(value if self.rank == 0 else None)[0]  # type: ignore[return-value]

@@ -67,9 +67,8 @@ class _Summary(NamedTuple):
 def profile(source: Source) -> Profile:
     """Scan a source. Raises if it holds an infinite value, no rows or an empty column."""
     parts = _sparse_summaries(source) if source.is_sparse else _dense_summaries(source)
-    local_weight = float(source.n_rows if source.weight is None else source.weight.sum())
     local = [functools.reduce(_merge, parts)] if parts else []
-    shared = source.peers.gather((source.n_rows, local_weight, local))
+    shared = source.peers.gather((source.n_rows, source.total_weight, local))
     n_rows, total_weight = (sum(entry[i] for entry in shared) for i in (0, 1))  # type: ignore[misc]
     if n_rows == 0:
         raise InputError("The data has 0 rows. Check that the input holds more than a header.")
@@ -96,6 +95,15 @@ def profile(source: Source) -> Profile:
         whole.has_missing,
         source.dtype,
     )
+
+
+def has_gaps(source: Source) -> bool:
+    """`has_missing` for all of this process's rows."""
+    found, first_row = False, 0
+    for rows in source.chunks(sparse=True):
+        found = has_missing(source, rows, first_row) or found
+        first_row += len(rows.x)
+    return found
 
 
 def has_missing(source: Source, rows: Rows, first_row: int) -> bool:

@@ -12,7 +12,7 @@ def draw(source: Source, size: int, rng: np.random.Generator) -> Rows:
     Every process must pass a generator in the same state, and gets the same rows.
     """
     peers = source.peers
-    local_weight = float(source.n_rows if source.weight is None else source.weight.sum())
+    local_weight = source.total_weight
     counts, totals = np.array(peers.gather((source.n_rows, local_weight))).T
     if counts.sum() <= size:
         rows = source.take(np.arange(source.n_rows))

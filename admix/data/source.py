@@ -117,6 +117,11 @@ class Source:
         return f"column {index}" if self.columns is None else f"column {self.columns[index]!r}"
 
     @property
+    def total_weight(self) -> float:
+        """Of this process's rows."""
+        return float(self.n_rows if self.weight is None else self.weight.sum())
+
+    @property
     def is_sparse(self) -> bool:
         return all(_is_sparse(block) for block in self.blocks)
 

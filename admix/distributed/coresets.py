@@ -12,9 +12,9 @@ from admix.data.profile import profile
 from admix.data.sampling import draw
 from admix.data.source import Rows, Source, concatenate
 from admix.errors import InputError
+from admix.passes.chunks import map_rows
 
 _SEEDING_ROWS = 20_000
-_CHUNK_CELLS = 2**20
 
 
 def coreset(source: Source, n_components: int, size: int, rng: np.random.Generator) -> Rows:
@@ -81,7 +81,10 @@ def _nearest_seeds(
         chosen.append(int(rng.choice(len(x), p=(odds / odds.sum()).cpu().numpy())))
         nearest = nearest.minimum((x - x[chosen[-1]]).square().sum(1))
         odds = weight * nearest
-    step = max(_CHUNK_CELLS // max(source.n_features, n_seeds), 1)
-    found = [torch.cdist(standardized(rows), x[chosen]).min(1) for rows in source.chunks(step)]
-    distance, cell = (torch.cat(part).cpu().numpy() for part in zip(*found, strict=True))
-    return distance**2, cell
+
+    def nearest_seed(rows: Rows) -> Tensor:
+        distance, cell = torch.cdist(standardized(rows), x[chosen]).min(1)
+        return torch.stack([distance.square(), cell], 1)
+
+    squares, cell = map_rows(source, max(source.n_features, n_seeds), nearest_seed).numpy().T
+    return squares, cell.astype(np.int64)

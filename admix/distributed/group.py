@@ -19,7 +19,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from admix.data.peers import Peers
-from admix.distributed.alarm import Alarm
+from admix.distributed.failures import FailureWatch
 from admix.errors import FitError, InputError
 
 T = TypeVar("T")
@@ -30,9 +30,9 @@ _TIMEOUT_SECONDS = 1800
 class Ranks(Peers):
     """The default process group. `bytes_sent` counts what this rank handed to it."""
 
-    def __init__(self, alarm: Alarm | None = None) -> None:
+    def __init__(self, failures: FailureWatch | None = None) -> None:
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
-        self.alarm = alarm
+        self.failures = failures
         self.restarted = False
         self.bytes_sent = 0
         self.n_exchanges = 0
@@ -68,8 +68,8 @@ class Ranks(Peers):
 
     def close(self) -> None:
         """Leave the process group, if admix made it."""
-        if self.alarm is not None and dist.is_initialized():
-            self.alarm.stop()
+        if self.failures is not None and dist.is_initialized():
+            self.failures.stop()
             dist.destroy_process_group()
 
     @contextmanager
@@ -79,7 +79,7 @@ class Ranks(Peers):
         try:
             yield
         except RuntimeError as error:
-            if self.alarm is not None and self.alarm.is_interrupted:
+            if self.failures is not None and self.failures.is_interrupted:
                 raise KeyboardInterrupt from None
             raise FitError(
                 f"Lost contact with another rank, which was killed, left early or kept this one "
@@ -97,11 +97,11 @@ def world() -> Peers:
         return _ranks(dist.group.WORLD)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return Peers()
-    alarm = _join()
+    failures = _join()
     ranks = _ranks(dist.group.WORLD)
-    ranks.alarm = alarm
+    ranks.failures = failures
     atexit.register(ranks.close)
-    _sound_on_uncaught_errors(alarm)
+    _end_all_on_uncaught_errors(failures)
     # Each machine counts only its own restarts, and ranks must not differ on whether to resume.
     ranks.restarted = any(ranks.gather(restart_count() > 0))
     return ranks
@@ -116,7 +116,7 @@ def _ranks(group: object) -> Ranks:
     return Ranks()
 
 
-def _join() -> Alarm:
+def _join() -> FailureWatch:
     timeout = _timeout()
     try:
         if path := os.environ.get("ADMIX_STORE"):
@@ -138,7 +138,7 @@ def _join() -> Alarm:
     hook = sys.excepthook
     dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
     sys.excepthook = hook  # torch's own prefixes every line of a traceback with the rank.
-    return Alarm(store, rank, size)
+    return FailureWatch(store, rank, size)
 
 
 def attempt_name(store: dist.Store, rank: int, size: int, seconds: float) -> str:
@@ -176,12 +176,12 @@ def _timeout() -> timedelta:
     return timedelta(seconds=seconds)
 
 
-def _sound_on_uncaught_errors(alarm: Alarm) -> None:
+def _end_all_on_uncaught_errors(failures: FailureWatch) -> None:
     previous = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         if isinstance(error, Exception):
-            alarm.sound(error)
+            failures.end_all(error)
         previous(kind, error, trace)
 
     sys.excepthook = hook

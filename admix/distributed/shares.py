@@ -16,8 +16,8 @@ from admix.data.tables import ReadOptions, Table
 from admix.data.tables.collect import Collector
 from admix.data.tables.convert import Tally
 from admix.data.tables.opening import open_source
-from admix.data.tables.plan import Plan
-from admix.data.tables.source import Chunk, Request
+from admix.data.tables.raw import Chunk, Request
+from admix.data.tables.roles import ColumnRoles
 from admix.distributed.dealing import Part, deal
 from admix.distributed.group import Ranks
 
@@ -83,7 +83,7 @@ def _length(batch: Batch) -> int:
     return len(next(iter(batch.values()), ()))
 
 
-def _common_plan(own: dict[int, Part], options: ReadOptions, peers: Peers) -> Plan:
+def _common_plan(own: dict[int, Part], options: ReadOptions, peers: Peers) -> ColumnRoles:
     """What the first file with rows makes of the columns. All other files are held to it."""
     candidates = []
     for index, part in own.items():
@@ -95,7 +95,7 @@ def _common_plan(own: dict[int, Part], options: ReadOptions, peers: Peers) -> Pl
     plan = None
     if first in own:
         with open_source(own[first].path, options) as source:
-            plan = Plan(source, options)
+            plan = ColumnRoles(source, options)
     return next(shared for shared in peers.gather(plan) if shared is not None)
 
 

@@ -11,6 +11,7 @@ import torch
 from admix.data.source import Rows, concatenate
 from admix.errors import AdmixWarning, InputError
 from admix.models import Gaussian, Mixture
+from admix.models.mixture import gaussian_part
 from admix.transport import barycenter, pool
 
 
@@ -78,8 +79,7 @@ def synthetic_rows(
 @torch.no_grad()
 def structured(mixture: Mixture, **options: Any) -> Mixture:
     """The mixture with the covariances, of the structure in `options`, that are nearest in KL."""
-    source, weights = mixture.components, mixture.weights.double()
-    assert isinstance(source, Gaussian)
+    source, weights = gaussian_part(mixture, "Aggregation"), mixture.weights.double()
     family = Gaussian(source.n_components, source.n_features, **options).to(weights)
     family.loc.copy_(source.loc)
     tril, covariance = source.scale_tril.double(), family.covariance

@@ -1,5 +1,6 @@
 """A replacement for scikit-learn's GaussianMixture."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -9,32 +10,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from admix.errors import InputError
 from admix.estimators.base import Estimator
-from admix.estimators.fitted import Fitted
-from admix.estimators.inputs import Schema
 from admix.estimators.predictor import as_array
+from admix.estimators.shared_help import with_shared_arguments
+from admix.fitting import FitSpec, Fitted
+from admix.fitting.spec import GAUSSIAN_OPTIONS
+from admix.fitting.starting import inverted
 from admix.losses import Loss
-from admix.models import Family, Gaussian, Mixture
+from admix.models import Gaussian, Mixture
 from admix.models.covariance import structure_code
 from admix.models.covariance.base import solve_lower
+from admix.models.mixture import gaussian_part
 from admix.solvers.loop import Iteration
-from admix.solvers.problem import Problem
-from admix.solvers.settings import Settings
-from admix.solvers.starts.methods import start_around
 
 
 class GaussianMixture(Estimator):
     """A Gaussian mixture with scikit-learn's arguments, methods and attributes.
 
-    Args:
-        covariance_type: "full", "tied", "diag", "spherical", or one of mclust's 14 codes.
-        reg_covar: added to every variance. The default guard is free of units.
-        weights_init, means_init, precisions_init: starting values, in scikit-learn's shapes.
-        parameterization: "cholesky", or "root" for U Uᵀ with U unconstrained.
+    With mclust's codes, `covariances_`, `precisions_` and `precisions_cholesky_` are `(k, d, d)`.
 
-    The other arguments are `MixtureModel`'s. With mclust's codes, `covariances_`, `precisions_`
-    and `precisions_cholesky_` are always `(k, d, d)`.
+    Args:
+        n_components: the number of components.
+        covariance_type: "full", "tied", "diag", "spherical", or one of mclust's 14 codes.
+        parameterization: "cholesky", or "root" for U Uᵀ with U unconstrained.
+        reg_covar: added to every variance. The default guard is free of units.
+        weights_init: starting weights `(k,)`.
+        means_init: starting means `(k, d)`.
+        precisions_init: starting inverse covariances, in scikit-learn's shapes.
+
+    Example:
+        >>> import admix
+        >>> from sklearn.datasets import load_iris
+        >>> X = load_iris().data
+        >>> round(admix.GaussianMixture(3, random_state=0).fit(X).log_likelihood_, 1)
+        -180.2
     """
 
     covariance_type: str
@@ -87,6 +96,9 @@ class GaussianMixture(Estimator):
     ) -> None:
         self._store(locals())
 
+    __doc__ = with_shared_arguments(__doc__)
+    _argument_names = frozenset(inspect.signature(__init__).parameters)
+
     @property
     def means_(self) -> np.ndarray:
         return as_array(self._gaussian.loc)
@@ -111,7 +123,7 @@ class GaussianMixture(Estimator):
 
     @precisions_.setter
     def precisions_(self, precisions: Any) -> None:
-        self._assign("covariances", self._inverted(precisions))
+        self._assign("covariances", inverted(precisions, self._is_diagonal))
 
     @property
     def precisions_cholesky_(self) -> np.ndarray:
@@ -120,12 +132,12 @@ class GaussianMixture(Estimator):
     @precisions_cholesky_.setter
     def precisions_cholesky_(self, factors: Any) -> None:
         root = np.asarray(factors)
-        self.precisions_ = root**2 if self._is_elementwise(root) else root @ root.swapaxes(-1, -2)
+        is_elementwise = self._is_diagonal and root.ndim < 3
+        self.precisions_ = root**2 if is_elementwise else root @ root.swapaxes(-1, -2)
 
     @property
     def _gaussian(self) -> Gaussian:
-        assert isinstance(self.model_.components, Gaussian)
-        return self.model_.components
+        return gaussian_part(self.model_, "GaussianMixture", allow_noise=True)
 
     def _shaped(
         self, of_deviations: Callable[[Tensor], Tensor], of_factors: Callable[[Tensor], Tensor]
@@ -148,74 +160,27 @@ class GaussianMixture(Estimator):
             model = Mixture.gaussian(
                 parts["weights"], parts["means"], parts["covariances"], **self._options()
             )
-            if self.__sklearn_is_fitted__():
-                self._adopt(replace(self._fitted, model=model))
-            else:
-                self._adopt(Fitted(model, Schema(model.n_features)))
+            is_fitted = self.__sklearn_is_fitted__()
+            self.fitted_ = replace(self._fitted, model=model) if is_fitted else Fitted.around(model)
 
     @classmethod
-    def _arguments_of(cls, family: Family) -> dict[str, Any]:
-        if not isinstance(family, Gaussian):
-            raise InputError(f"The model's family is {family.label}. Use admix.MixtureModel.")
+    def _arguments_of(cls, model: Mixture) -> dict[str, Any]:
+        family = gaussian_part(model, "GaussianMixture", allow_noise=True)
         return {"n_components": family.n_components, **family.options()}
 
     def _options(self) -> dict[str, Any]:
-        return {
-            "covariance_type": self.covariance_type,
-            "parameterization": self.parameterization,
-            "reg_covar": self.reg_covar,
-        }
+        return {name: getattr(self, name) for name in GAUSSIAN_OPTIONS}
 
-    def _family(self, problem: Problem) -> Family:
-        return Gaussian.for_data(self._n_components(), problem.profile, **self._options())
+    def _spec(self) -> FitSpec:
+        spec = super()._spec().replace(family_params=self._options())
+        if spec.given_model is not None:
+            self._arguments_of(spec.given_model)
+        # A model of a user's subclass, once adopted, is refitted as that subclass.
+        return spec if spec.previous is None else spec.replace(family=type(self._gaussian))
 
-    def _given_model(self) -> Mixture | None:
-        given = super()._given_model()
-        if given is not None:
-            self._arguments_of(given.components)
-        return given
-
-    def _start_is_given(self) -> bool:
-        return self.means_init is not None or super()._start_is_given()
-
-    def _start(self, model: Mixture, problem: Problem, settings: Settings, attempt: int) -> None:
-        family = model.components
-        assert isinstance(family, Gaussian)
-        # Set before the start too, since that leaves frozen groups alone and builds on them.
-        self._set_given(model, family)
-        if self.means_init is None or self.init is not None:
-            super()._start(model, problem, settings, attempt)
-        elif self.weights_init is None or self.precisions_init is None:
-            start_around(model, problem, family.loc.detach().clone())
-        self._set_given(model, family)
-
-    @torch.no_grad()
-    def _set_given(self, model: Mixture, family: Gaussian) -> None:
-        if self.weights_init is not None:
-            model.set_weights(np.array(self.weights_init, dtype=float))
-        if self.means_init is not None:
-            means = torch.from_numpy(np.array(self.means_init, dtype=float))
-            if means.shape != family.loc.shape or not means.isfinite().all():
-                raise InputError(
-                    f"means_init has shape {tuple(means.shape)}. Give finite values of shape "
-                    f"{tuple(family.loc.shape)}."
-                )
-            family.loc.copy_(means)
-        if self.precisions_init is not None:
-            family.set_covariance(self._inverted(self.precisions_init))
-
-    def _is_elementwise(self, values: np.ndarray) -> bool:
-        return values.ndim < 3 and structure_code(self.covariance_type).endswith("I")
-
-    def _inverted(self, precisions: Any) -> np.ndarray:
-        values = np.asarray(precisions, dtype=float)
-        try:
-            with np.errstate(divide="ignore"):
-                return 1 / values if self._is_elementwise(values) else np.linalg.inv(values)
-        except np.linalg.LinAlgError:
-            raise InputError(
-                f"The precisions, of shape {values.shape}, must be square and positive definite."
-            ) from None
+    @property
+    def _is_diagonal(self) -> bool:
+        return structure_code(self.covariance_type).endswith("I")
 
 
 def _inverse(tril: Tensor) -> Tensor:

@@ -1,13 +1,15 @@
-"""Opening saved models."""
+"""Opening saved models as estimators."""
 
 import os
+from typing import Any
 
 from admix.estimators.base import Estimator
-from admix.estimators.fitted import Fitted, UnknownCode
 from admix.estimators.gaussian_mixture import GaussianMixture
 from admix.estimators.mixture_model import MixtureModel
-from admix.estimators.storage import damaged, read_tree
+from admix.fitting import Fitted, model_files
+from admix.fitting.storage import damaged
 from admix.models.family import Family
+from admix.models.registry import is_built_in
 
 _ESTIMATORS: dict[str, type[Estimator]] = {
     "GaussianMixture": GaussianMixture,
@@ -18,27 +20,21 @@ _ESTIMATORS: dict[str, type[Estimator]] = {
 def load(path: str | os.PathLike[str], *, family: type[Family] | None = None) -> Estimator:
     """Open a model file or checkpoint as a fitted estimator on the CPU.
 
-    Nothing in the file is run. For a model of your own family, pass that class as `family`.
+    Nothing in the file is run. For a model of your own family, pass that class as `family`, or
+    register it first.
     """
-    tree = read_tree(path)
+    fitted, name, arguments = model_files.load(path, family)
+    if not is_built_in(type(fitted.model.components)):
+        arguments.pop("family", None)
     try:
-        fitted = Fitted.from_tree(tree, family)
-        kind = _ESTIMATORS[tree["estimator"]["class"]]
         # What the model implies fills in for arguments that could not be saved.
-        implied = kind._arguments_of(fitted.model.components)
-        estimator = kind(**{**implied, **tree["estimator"]["arguments"]})
-        estimator._adopt(fitted)
-    except UnknownCode:
-        raise
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
+        implied = _ESTIMATORS[name].from_model(fitted.model).get_params(deep=False)
+        return estimator_for(fitted, name, implied | arguments)
+    except (LookupError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
-    if "online" in tree:
-        estimator.__dict__["_online"] = tree["online"]
+
+
+def estimator_for(fitted: Fitted, name: str, arguments: dict[str, Any]) -> Estimator:
+    estimator = _ESTIMATORS[name](**arguments)
+    estimator.fitted_ = fitted
     return estimator

@@ -1,26 +1,22 @@
 """What a fitted estimator can do."""
 
 import os
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from admix import __version__
 from admix.data.source import Source
 from admix.errors import InputError
-from admix.estimators.arguments import seed_from, whole_number
-from admix.estimators.fitted import Fitted, savable
-from admix.estimators.inputs import read_input
-from admix.estimators.scoring import Scorer
-from admix.estimators.storage import write_tree
-from admix.estimators.summary import summarize
+from admix.fitting import Fitted, model_files
+from admix.fitting.arguments import seed_from, whole_number
+from admix.fitting.summary import summarize
 from admix.models.mixture import Mixture
+from admix.passes.scores import Scorer
 
 
 class Predictor(DensityMixin, BaseEstimator):
@@ -29,33 +25,23 @@ class Predictor(DensityMixin, BaseEstimator):
     backend: str
     random_state: Any
     _fitted: Fitted
+    _saved_as = "MixtureModel"
 
     def predict(self, X: Any) -> np.ndarray:
         """Each row's likeliest component; -1 for noise."""
-        return _per_row(self._scorer(X), Scorer.labels)
+        return self._scorer(X).each_row(Scorer.labels)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Memberships `(n, k)` at the fit's temperature. A noise component adds a last column."""
-        return _per_row(self._scorer(X), Scorer.memberships)
+        return self._scorer(X).each_row(Scorer.memberships)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Each row's log density."""
-        scorer = self._scorer(X)
-        found = scorer.log_density_of_complete_rows()
-        return _per_row(scorer, Scorer.log_density) if found is None else found.cpu().numpy()
+        return self._scorer(X).log_densities()
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density."""
-        scorer = self._scorer(X, sample_weight)
-        total = weight = 0.0
-        for rows, missing in scorer.chunks():
-            total += float(scorer.log_density(rows.x, missing).double() @ rows.weights())
-            weight += float(rows.weights().sum())
-        if weight == 0:
-            raise InputError(
-                "There are no rows with a positive weight to score. Give at least one."
-            )
-        return total / weight
+        return self._scorer(X, sample_weight).mean_log_density()
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
         """Akaike's criterion; lower is better."""
@@ -72,19 +58,16 @@ class Predictor(DensityMixin, BaseEstimator):
     def transport_plan(self, X: Any, sample_weight: Any = None) -> np.ndarray:
         """The plan `(n, k)` from rows to components. It sums to 1."""
         scorer = self._scorer(X, sample_weight)
-        parts = [
-            scorer.memberships(r.x, missing) * r.weights()[:, None]
-            for r, missing in scorer.chunks()
-        ]
-        plan = torch.cat(parts)
-        return (plan / plan.sum()).cpu().numpy()
+        plan, weight = scorer.each_row(Scorer.memberships), scorer.source.weight
+        plan = plan if weight is None else plan * weight.numpy()[:, None]
+        return np.asarray(plan / plan.sum(dtype=float), dtype=float)
 
     def impute(self, X: Any) -> np.ndarray:
         """The rows with each NaN replaced by its mean given that row's other values."""
         check_is_fitted(self)
         if self._fitted.projection is not None:
             raise InputError("A model fitted with pca cannot impute. Fit without it.")
-        return _per_row(self._scorer(X), Scorer.imputed)
+        return self._scorer(X).each_row(Scorer.imputed)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows and their components, grouped by component as in scikit-learn."""
@@ -92,9 +75,7 @@ class Predictor(DensityMixin, BaseEstimator):
         count = whole_number("n_samples", n_samples, 1)
         x, component = self.model_.sample(count, seed=seed_from(self.random_state))
         component, order = component.sort(stable=True)
-        projection = self._fitted.projection
-        x = x[order] if projection is None else projection.invert(x[order])
-        return x.cpu().numpy(), component.cpu().numpy()
+        return self._fitted.unprojected(x[order]).cpu().numpy(), component.cpu().numpy()
 
     def summary(self, X: Any, labels: Any = None, sample_weight: Any = None) -> dict[str, Any]:
         """What `admix fit --json` prints: the fit, each cluster's profile and the doubtful rows.
@@ -116,10 +97,9 @@ class Predictor(DensityMixin, BaseEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as safetensors, atomically. `admix.load` reads it."""
         check_is_fitted(self)
-        tree = self._tree(self._fitted)
-        if (online := self.__dict__.get("_online")) is not None:
-            tree["online"] = online if isinstance(online, dict) else online.state()
-        write_tree(path, tree)
+        model_files.save(
+            path, model_files.Saved(self._fitted, self._saved_as, self.get_params(deep=False))
+        )
 
     @property
     def weights_(self) -> np.ndarray:
@@ -137,7 +117,14 @@ class Predictor(DensityMixin, BaseEstimator):
     def _assign(self, name: str, value: Any) -> None:
         self.model_.set_weights(value)
 
-    def _adopt(self, fitted: Fitted) -> None:
+    @property
+    def fitted_(self) -> Fitted:
+        """The model with its columns and the record of its fit, as plots and reports read it."""
+        fitted = self._fitted
+        return fitted if fitted.model is self.model_ else replace(fitted, model=self.model_)
+
+    @fitted_.setter
+    def fitted_(self, fitted: Fitted) -> None:
         self._fitted = fitted
         record, schema = fitted.record, fitted.schema
         self.model_: Mixture = fitted.model
@@ -157,52 +144,31 @@ class Predictor(DensityMixin, BaseEstimator):
         self.backend_ = record.backend
         self.details_ = record.details
 
-    def _tree(self, fitted: Fitted) -> dict[str, Any]:
-        arguments = savable(self.get_params(deep=False))
-        # These belong to the run and the machine, not to the model.
-        for name in ("device", "backend", "checkpoint", "resume", "distributed"):
-            arguments.pop(name, None)
-        estimator = {"class": self._saved_as, "arguments": arguments}
-        return {"admix_version": __version__, "estimator": estimator, **fitted.to_tree()}
-
-    _saved_as = "MixtureModel"
-
     def _source(self, X: Any, sample_weight: Any = None) -> Source:
         check_is_fitted(self)
-        source = read_input(X, weight=sample_weight, expected=self._fitted.schema).source
-        self._check_width(source.n_features)
-        return self._checked(source)
+        source = self._fitted.read(X, sample_weight, type(self).__name__)
+        if not self._takes_sparse():
+            refuse_sparse(source)
+        return source
 
     def _takes_sparse(self) -> bool:
         return False
 
-    def _checked(self, source: Source) -> Source:
-        if source.is_sparse and not self._takes_sparse():
-            raise InputError(
-                "X is sparse, and Gaussian mixtures need dense data. Pass X.toarray(), or for "
-                "counts use MixtureModel with the multinomial, poisson or bernoulli family."
-            )
-        return source
-
     def _scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
-        source, fitted = self._source(X, sample_weight), self._fitted
-        if fitted.projection is not None:
-            source = fitted.projection.apply(source)
-        return Scorer(self.model_, source, fitted.assignment, self.backend)
+        source = self._source(X, sample_weight)
+        return self.fitted_.scorer(source, self.backend)
 
-    def _check_width(self, d: int) -> None:
-        if d != self.n_features_in_:
-            raise InputError(
-                f"X has {d} features, but {type(self).__name__} is expecting {self.n_features_in_} "
-                "features as input. Give the columns that it was fitted on."
-            )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_online" in state:  # where older pickles keep it
+            state["_fitted"] = replace(state["_fitted"], online=state.pop("_online"))
+        super().__setstate__(state)
 
     def _repr_html_inner(self) -> str:
         if not self.__sklearn_is_fitted__():
             return str(super()._repr_html_inner())
         from admix.reporting.html import estimator_html
 
-        return estimator_html(self)
+        return estimator_html(self._fitted, type(self).__name__)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
@@ -217,20 +183,12 @@ class Predictor(DensityMixin, BaseEstimator):
         return tags
 
 
-def _per_row(scorer: Scorer, method: Callable[[Scorer, Tensor, bool], Tensor]) -> np.ndarray:
-    if scorer.source.n_rows == 0:
-        raise InputError("X has 0 rows. Give at least one.")
-    result, start = None, 0
-    for rows, missing in scorer.chunks():
-        part = method(scorer, rows.x, missing).cpu()
-        if len(part) == scorer.source.n_rows:
-            return part.numpy()
-        if result is None:
-            result = part.new_empty(scorer.source.n_rows, *part.shape[1:])
-        result[start : start + len(part)] = part
-        start += len(part)
-    assert result is not None
-    return result.numpy()
+def refuse_sparse(source: Source) -> None:
+    if source.is_sparse:
+        raise InputError(
+            "X is sparse, and Gaussian mixtures need dense data. Pass X.toarray(), or for "
+            "counts use MixtureModel with the multinomial, poisson or bernoulli family."
+        )
 
 
 def as_array(values: Tensor) -> np.ndarray:

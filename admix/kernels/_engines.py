@@ -5,7 +5,7 @@ from torch import Tensor
 
 from admix.kernels._centred import CentredPass
 from admix.kernels._density import inverse_scale
-from admix.kernels._lifted import LiftedPass
+from admix.kernels._quadratic import QuadraticPass
 from admix.kernels._stacked import StackedPass
 
 # How large the terms of a squared distance may be. Its error is at most this times eps.
@@ -15,7 +15,7 @@ _MIN_OFFSETS = 2**17  # for fewer values of x - loc, the set-up costs more than 
 
 def choose_engine(
     x: Tensor, loc: Tensor, scale: Tensor, base: Tensor, *, diagonal: bool, hard: bool
-) -> CentredPass | LiftedPass | StackedPass:
+) -> CentredPass | QuadraticPass | StackedPass:
     """One of the passes about a common centre, in float64 if float32 would cancel, where safe."""
     inverse = inverse_scale(scale, diagonal)
     # A common centre would break ties at random, and k-means gives no scale to judge them by.
@@ -35,5 +35,5 @@ def choose_engine(
     if not cancellation <= _MAX_CANCELLATION[dtype]:
         return CentredPass(x, loc, inverse, base, diagonal)
     if diagonal or len(centre) <= min(max(3 * terms.numel(), 14), 100):
-        return LiftedPass(centre.to(dtype), mean, precision, base, diagonal)
+        return QuadraticPass(centre.to(dtype), mean, precision, base, diagonal)
     return StackedPass(centre.to(dtype), mean, inverse, base)

@@ -26,7 +26,7 @@ def _load() -> ModuleType | None:
 def _find_openmp() -> int:
     """The address that starts a parallel region in torch's own OpenMP runtime, or 0."""
     try:
-        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel  # noqa: SLF001
     except (OSError, AttributeError):
         return 0
     return ctypes.cast(entry, ctypes.c_void_p).value or 0

@@ -1,6 +1,6 @@
 """Distances and moments as matrix products with all components stacked, for many features.
 
-Rows are ``(1, y)``, with ``y`` a row less one common centre, so it cancels as lifted features do.
+Rows are ``(1, y)``, with ``y`` a row less one common centre, so it cancels as `QuadraticPass` does.
 The triangles are covered in bands of features, which saves up to half of the arithmetic.
 """
 

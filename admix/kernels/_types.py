@@ -51,3 +51,19 @@ class Moments(NamedTuple):
     second: Tensor
     scaled_mass: Tensor
     log_scale: Tensor
+
+
+class MStep(NamedTuple):
+    """The M-step of a Gaussian mixture in which nothing is frozen.
+
+    Attributes:
+        structure: mclust's three letters.
+        ridge: The share of itself that is added to each variance of a full matrix.
+        floor: ``(d,)``, the least variances.
+        reg_covar: If not ``None``, it is added to each variance in place of those two.
+    """
+
+    structure: str
+    ridge: float
+    floor: Tensor
+    reg_covar: float | None

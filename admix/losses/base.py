@@ -14,6 +14,16 @@ class Loss(nn.Module):
 
     A data term is a weighted sum over rows, which solvers evaluate chunk by chunk. A penalty on
     the parameters alone sets `uses_rows = False`, and solvers evaluate it once, with no rows.
+
+    Example:
+        >>> import admix
+        >>> class EvenWeights(admix.losses.Loss):
+        ...     uses_rows = False
+        ...
+        ...     def forward(self, model, x, weight=None):
+        ...         return -model.log_weights.sum()
+        >>> admix.losses.NLL() + 10 * EvenWeights()
+        NLL() + 10 * EvenWeights()
     """
 
     uses_rows = True
@@ -57,6 +67,16 @@ class Loss(nn.Module):
 
     def __sub__(self, other: "Loss") -> "Loss":
         return self + -other
+
+
+class Prior(Loss):
+    """A penalty that equals imagined rows in every component, so that EM keeps a closed form."""
+
+    uses_rows = False
+
+    def prior(self, factor: float = 1.0) -> tuple[float, Tensor]:
+        """How many rows `factor` times the prepared penalty adds, and their covariance."""
+        raise NotImplementedError
 
 
 class Sum(Loss):

@@ -1,26 +1,32 @@
 """Chen and Tan's penalty against degenerate covariances."""
 
-import torch
 from torch import Tensor
 
-from admix import kernels
 from admix.data.profile import profile
 from admix.data.source import Source
 from admix.errors import InputError
-from admix.losses.base import Loss
+from admix.losses.base import Prior
 from admix.models.elliptical import Elliptical
 from admix.models.mixture import Mixture
-from admix.models.statistics import sum_together
+from admix.passes.statistics import scatter_about
 
 
-class ChenTan(Loss):
+class ChenTan(Prior):
     """strength * sum_k (tr(S Σ_k⁻¹) + log det Σ_k), with S the covariance of all the data.
 
-    `strength` defaults to n^(-1/2). In a fit, n and S come from the whole data set. Called
-    directly on rows, the loss takes them from those rows. EM handles it in closed form.
+    In a fit, n and S come from the whole data set. Called directly on rows, the loss takes them
+    from those rows. EM handles it in closed form.
+
+    Args:
+        strength: n^(-1/2) by default.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
+        >>> round(admix.losses.ChenTan(0.5)(model, torch.tensor([[-1.0], [1.0]])).item(), 3)
+        1.0
     """
 
-    uses_rows = False
     name = "chen-tan"
 
     def __init__(self, strength: float | None = None) -> None:
@@ -31,19 +37,10 @@ class ChenTan(Loss):
     def prepare(self, model: Mixture, source: Source) -> None:
         diagonal = _elliptical(model).covariance.diagonal
         facts = profile(source)
-        mean = facts.mean[None]
-        scatter = mean.new_zeros(
-            mean.shape if diagonal else (1, source.n_features, source.n_features)
-        )
-        for rows in source.chunks(max(2**18 // source.n_features, 64)):
-            x = torch.where(rows.x.isnan(), mean, rows.x.double())
-            r = rows.weights()[:, None]
-            scatter += kernels.weighted_moments(x, r, mean, diagonal=diagonal)[1]
-        covariance = sum_together(source.peers, [scatter])[0][0] / facts.total_weight
+        covariance = scatter_about(source, facts.mean, diagonal=diagonal) / facts.total_weight
         self._fitted = self._strength(facts.total_weight), covariance
 
     def prior(self, factor: float = 1.0) -> tuple[float, Tensor]:
-        """The prepared penalty, as rows with covariance S added to every component."""
         assert self._fitted is not None, "prepare() comes first"
         return 2 * factor * self._fitted[0], self._fitted[1]
 

@@ -16,14 +16,22 @@ from admix.models.separation import dominating_component
 
 
 class Determinant(Loss):
-    """sum_k (log det Σ_k - target_k)², or with `log=False` the literal sum_k (det Σ_k - target_k)².
+    """sum_k (log det Σ_k - target_k)², which holds the components' volumes near targets.
 
-    The literal form depends on the data's units, and overflows or vanishes in high dimensions.
-
-    `targets` is one number or one per component: log-determinants, or determinants if `log=False`.
     By default a dominating component's target is the median of the other components' values, and
     those keep their own. A fit takes these from its starting model; a direct call takes them from
     the model as it is, unless `prepare` has fixed them.
+
+    Args:
+        targets: one number or one per component: log-determinants, or else determinants.
+        log: False gives the literal sum_k (det Σ_k - target_k)², which depends on the data's
+            units, and overflows or vanishes in high dimensions.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
+        >>> round(admix.losses.Determinant(1.0)(model).item(), 3)
+        2.0
     """
 
     uses_rows = False
@@ -57,13 +65,23 @@ class Determinant(Loss):
     def forward(
         self, model: Mixture, x: Tensor | None = None, weight: Tensor | None = None
     ) -> Tensor:
-        return (self._sizes(model) - self.targets_for(model)).square().sum()
+        return self._squares(model, None)
+
+    def evaluate(
+        self, model: Mixture, x: Tensor | None, weight: Tensor | None, shared: dict[str, Tensor]
+    ) -> Tensor:
+        if type(self).forward is not Determinant.forward:
+            return self(model, x, weight)
+        return self._squares(model, shared.get("log_det"))
 
     def extra_repr(self) -> str:
         return "" if self.log else "log=False"
 
-    def _sizes(self, model: Mixture) -> Tensor:
-        log_det = model.components.log_det().double()
+    def _squares(self, model: Mixture, log_det: Tensor | None) -> Tensor:
+        return (self._sizes(model, log_det) - self.targets_for(model)).square().sum()
+
+    def _sizes(self, model: Mixture, log_det: Tensor | None = None) -> Tensor:
+        log_det = (model.components.log_det() if log_det is None else log_det).double()
         return log_det if self.log else log_det.exp()
 
     def _checked(self, targets: Any) -> Tensor:

@@ -10,9 +10,18 @@ from admix.models.mixture import Mixture
 class ROT(Loss):
     """The cost of the best regularised transport of the rows to the components.
 
-    With entropy, it is -temperature * sum_i logsumexp_k(log(weight_k p_k(x_i)) / temperature):
-    the classification likelihood at 0, and the likelihood at 1 (Dessein, Papadakis and Deledalle).
-    The "quadratic" regulariser gives sparse memberships.
+    With entropy, it is -temperature * sum_i logsumexp_k(log(weight_k p_k(x_i)) / temperature)
+    (Dessein, Papadakis and Deledalle).
+
+    Args:
+        temperature: 0 gives the classification likelihood, and 1 the likelihood.
+        regularizer: "entropy", or "quadratic" for sparse memberships.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
+        >>> round(admix.losses.ROT(0.0)(model, torch.tensor([[1.0]])).item(), 3)
+        2.112
     """
 
     def __init__(self, temperature: float = 1.0, regularizer: str = "entropy") -> None:
@@ -34,7 +43,14 @@ class ROT(Loss):
 
 
 class NLL(ROT):
-    """The negative log-likelihood, summed over rows."""
+    """The negative log-likelihood, summed over rows.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
+        >>> round(admix.losses.NLL()(model, torch.tensor([[1.0]])).item(), 3)
+        1.419
+    """
 
     def __init__(self) -> None:
         super().__init__()

@@ -16,6 +16,7 @@ from admix.models.family import Family
 from admix.models.gaussian import Gaussian
 from admix.models.mixture import Mixture
 from admix.models.product import Product
+from admix.models.registry import register
 from admix.models.skew import SkewNormal, SkewT
 from admix.models.student_t import StudentT
 
@@ -37,4 +38,5 @@ __all__ = [
     "SkewNormal",
     "SkewT",
     "StudentT",
+    "register",
 ]

@@ -1,8 +1,9 @@
 """What families with a location and a covariance structure share."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import psutil
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from admix import kernels
 from admix.data.profile import Profile
 from admix.errors import InputError
-from admix.models.covariance import build_covariance, structure_code
+from admix.models.covariance import Covariance, build_covariance, structure_code
 from admix.models.covariance.base import solve_lower
 from admix.models.family import Family
 from admix.models.guard import Guard
@@ -32,6 +33,8 @@ class Elliptical(Family):
     mixtures weight each row's terms by its expected precision u and add "scaled_mass", sum r u.
     `batch` puts leading axes on the parameters, for starts that run side by side.
     """
+
+    searched_structures: ClassVar[Sequence[str]] = ("full",)
 
     def __init__(
         self,
@@ -125,6 +128,9 @@ class Elliptical(Family):
     def log_det(self) -> Tensor:
         return self.covariance.log_det()
 
+    def covariance_structure(self) -> Covariance:
+        return self.covariance
+
     def parameter_counts(self) -> dict[str, int]:
         return {
             **super().parameter_counts(),
@@ -147,8 +153,22 @@ class Elliptical(Family):
         # Columns that depend on others throughout the data say nothing about one component.
         return (held & ~held.all(-2, keepdim=True)).any(-1) | held.all(-1)
 
+    def regularization_notes(self, occupied: Tensor, named: Callable[[Tensor], str]) -> list[str]:
+        notes, dependent = [], self.held_up()[occupied].all(0)
+        if dependent.any() and not dependent.all():
+            notes.append(
+                f"Within every cluster, {named(dependent)} can be computed from the columns "
+                "before, so the covariances were regularised. Drop such columns, or use a diagonal "
+                "covariance_type or the factor family if there are few rows per column."
+            )
+        if self.extra_ridge:
+            notes.append(
+                f"A covariance matrix was singular, so its variances were raised by {self.extra_ridge:g} "
+                "of themselves. Use float64, a larger reg_covar or a simpler covariance_type."
+            )
+        return notes
+
     def held_up(self) -> Tensor:
-        """Where `(k, d)` a column's variance, given the columns before it, is only the guard's."""
         return self.guard.holds_up(self.covariance.pivots(), self.covariance.variances())
 
     def anchor(self) -> Sums:
@@ -228,6 +248,14 @@ class Elliptical(Family):
         means = self.loc[:, None] + self.conditioned(x).residual
         return torch.einsum("nk,knd->nd", responsibilities.double(), means).to(x.dtype)
 
+    def linear_image(self, matrix: Tensor, offset: Tensor, blur: Tensor, **options: Any) -> Self:
+        if self.covariance.diagonal:
+            scale = (matrix.T * self.covariance.variances()[:, None]) @ matrix
+        else:
+            root = matrix.T @ self.scale_tril
+            scale = root @ root.mT
+        return self.from_parameters(self.loc @ matrix + offset, definite(scale + blur), **options)
+
     def colored_noise(self, component: Tensor) -> Tensor:
         """Zero-mean Gaussian rows with the listed components' covariances."""
         noise = torch.randn(
@@ -256,6 +284,10 @@ class Elliptical(Family):
             return {"first": moved, "second": second - shift * halfway}
         outer = shift[..., :, None] * halfway[..., None, :]
         return {"first": moved, "second": torch.add(second, outer + outer.mT, alpha=-0.5)}
+
+
+def definite(matrices: Tensor) -> Tensor:
+    return matrices + (1e-9 * matrices.diagonal(dim1=1, dim2=2) + 1e-300).diag_embed()
 
 
 def _spread_out(k: int, d: int) -> Tensor:

@@ -11,25 +11,42 @@ from torch import Tensor, nn
 from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.models.covariance.base import cholesky, pooled
+from admix.models.elliptical import definite
 from admix.models.family import Expectation, Family
+from admix.models.gaussian import Gaussian
 from admix.models.guard import Guard
 from admix.models.low_rank import LowRank, Posterior, principal_axes
+from admix.models.registry import register
 from admix.models.statistics import Statistics, Sums, per_mass
 from admix.models.units import Units
 
 # A start leaves at least this share of a column's variance to the noise, and of the noise's to
 # each factor: EM cannot move either of them away from zero.
 _LEAST_START_SHARE = 0.05
+_SHORT_LOADING = 0.1  # in noise standard deviations
 
 
+@register
 class FactorAnalyzer(Family):
     """x = loc + loadings z + noise, with `q` standard normal factors z and independent noise.
 
-    Time and memory grow linearly with the columns. The components can share their loadings, their
-    noise variances or both. `reg_covar` is added to the noise variances.
+    Time and memory grow linearly with the columns. With y = x - loc, the sums are "first" and
+    "second" (k, d), of y and y²; "cross" (k, d, q), of y zᵀ; and "factor" (k, q) and
+    "factor_second" (k, q, q), of z and z zᵀ.
 
-    With y = x - loc, the sums are "first" and "second" (k, d), of y and y²; "cross" (k, d, q), of
-    y zᵀ; and "factor" (k, q) and "factor_second" (k, q, q), of z and z zᵀ.
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        q: the number of factors.
+        shared_loadings: give all components the same loadings.
+        shared_noise: give all components the same noise variances.
+        reg_covar: added to the noise variances. The default guard is free of units.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.FactorAnalyzer(2, 3, q=1))
+        >>> model.log_prob(torch.tensor([[0.0, 1.0, 2.0]])).shape
+        torch.Size([1])
     """
 
     name = "factor"
@@ -217,6 +234,23 @@ class FactorAnalyzer(Family):
                 self.loadings[index] = _principal_loadings(spread(index), variances[index], self.q)
         left = variances - self.loadings.square().sum(-1)
         self._set_noise(left.clamp_min(_LEAST_START_SHARE * variances), variances, mass)
+
+    @torch.no_grad()
+    def start_uncorrelated(self, variances: Tensor, *, unit_loadings: bool = False) -> None:
+        if self.is_free("log_noise"):
+            self.log_noise.copy_(variances.log())
+        if self.is_free("loadings"):
+            # Short, but not zero: the gradient would never move them from there.
+            lengths = (self.loadings / variances.sqrt()[:, None]).norm(dim=1, keepdim=True)
+            self.loadings.mul_(_SHORT_LOADING / lengths.clamp_min(_SHORT_LOADING))
+        self.project()
+        if unit_loadings and self.is_free("loadings"):
+            self.loadings.copy_(torch.eye(self.n_features, self.q))
+
+    def linear_image(self, matrix: Tensor, offset: Tensor, blur: Tensor) -> Gaussian:
+        root = matrix.T @ self.loadings
+        scale = root @ root.mT + (matrix.T * self.noise[:, None]) @ matrix
+        return Gaussian.from_parameters(self.loc @ matrix + offset, definite(scale + blur))
 
     def _covariance(self) -> LowRank:
         k = self.n_components

@@ -1,6 +1,7 @@
 """The base class of component distributions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from admix import kernels
 from admix.data.profile import Profile
 from admix.errors import InputError
+from admix.models.covariance import Covariance
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Units
 
@@ -27,11 +29,29 @@ class Family(nn.Module):
     A subclass creates unconstrained parameters in `__init__(n_components, n_features, **options)`
     and defines `log_prob`. That is enough for Adam, and for EM with a gradient M-step. Every other
     method is an optional override. A parameter that all components share has a leading axis of 1.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+
+    Example:
+        >>> import torch, admix
+        >>> class Laplace(admix.models.Family):
+        ...     def __init__(self, n_components, n_features):
+        ...         super().__init__(n_components, n_features)
+        ...         self.loc = torch.nn.Parameter(torch.zeros(n_components, n_features))
+        ...
+        ...     def log_prob(self, x):
+        ...         return torch.distributions.Laplace(self.loc, 1.0).log_prob(x[:, None]).sum(-1)
+        >>> admix.Mixture(Laplace(3, 2)).n_parameters
+        8
     """
 
     name: ClassVar[str] = "custom"
     support: ClassVar[str] = "real numbers"
     accepts_sparse: ClassVar[bool] = False
+    # The values of `covariance_type` that a search compares; none if it takes no such option.
+    searched_structures: ClassVar[Sequence[str]] = ()
 
     def __init__(self, n_components: int, n_features: int) -> None:
         super().__init__()
@@ -44,6 +64,18 @@ class Family(nn.Module):
         family = cls(n_components, profile.n_features, **options)
         family.to(profile.mean.device, profile.dtype).prepare(profile)
         return family
+
+    @classmethod
+    def coded_columns(cls, options: Mapping[str, Any]) -> list[str]:
+        """The names of the columns whose text is to be read as category codes; "*" for all."""
+        return []
+
+    @classmethod
+    def with_column_positions(
+        cls, options: Mapping[str, Any], columns: Sequence[str] | None
+    ) -> dict[str, Any]:
+        """The options, with any column names in them replaced by their positions in `columns`."""
+        return dict(options)
 
     def prepare(self, profile: Profile) -> None:
         """See the data's scales before a fit, for floors. Must leave the parameters alone."""
@@ -89,6 +121,15 @@ class Family(nn.Module):
         """Log-determinants `(k,)` of the covariance or scale matrices."""
         raise self._lacks("covariance determinants", "log_det()")
 
+    def covariance_structure(self) -> Covariance | None:
+        """The covariance or scale matrices, if they take one of the 14 structures."""
+        return None
+
+    def rows_per_component(self) -> int:
+        """The fewest rows that determine what a component does not share with the others."""
+        structure = self.covariance_structure()
+        return 0 if structure is None else structure.rows_needed
+
     # Parameter groups
 
     def parameter_counts(self) -> dict[str, int]:
@@ -104,8 +145,16 @@ class Family(nn.Module):
         return list(member.parameters()) if isinstance(member, nn.Module) else [member]
 
     def is_free(self, group: str) -> bool:
-        """Whether a fit may change this group. M-steps must ask."""
+        """Whether a fit may change this group. Ask where one group's estimate depends on another."""
         return all(parameter.requires_grad for parameter in self.group(group))
+
+    @contextmanager
+    def holding_frozen(self) -> Iterator[None]:
+        """Put the frozen parameters back after a block that may have moved them."""
+        held = {name: p.clone() for name, p in self.named_parameters() if not p.requires_grad}
+        yield
+        for name, value in held.items():
+            self.get_parameter(name).requires_grad_(False).copy_(value)
 
     def units(self) -> Units:
         """Standardised units, by parameter name, for raw parameters that carry the data's units."""
@@ -113,6 +162,19 @@ class Family(nn.Module):
 
     def project(self) -> None:
         """Move parameters back inside their bounds after a gradient or extrapolated step."""
+
+    def magnitudes(self, mean: Tensor, scale: Tensor) -> list[Tensor]:
+        """Values that are all bounded just when the parameters lie in a compact set.
+
+        `mean` and `scale` are the data's. Stochastic EM resets a fit whose magnitudes run away.
+        """
+        if (moments := self.moments()) is None:
+            return [parameter.abs().double() for parameter in self.parameters()]
+        center, variance = moments
+        # Variances given the earlier columns stand in for eigenvalues, which cost far more.
+        structure = self.covariance_structure()
+        least = variance.sqrt() if structure is None else structure.pivots()
+        return [(center - mean).abs() / scale, variance / scale**2, (scale / least).square()]
 
     # Closed-form EM. Solvers call these under torch.no_grad(), except expected_log_prob.
 
@@ -132,7 +194,7 @@ class Family(nn.Module):
         raise self._lacks("imputation", "impute(x, responsibilities)")
 
     def update(self, statistics: Statistics) -> None:
-        """The M-step, in place. Must skip frozen groups and stay finite where the mass is zero."""
+        """The M-step, in place. Must stay finite where the mass is zero."""
         raise NotImplementedError
 
     def expected_log_prob(self, statistics: Statistics) -> Tensor:
@@ -177,6 +239,14 @@ class Family(nn.Module):
         """What `expect` would have summed, from the fused pass's result."""
         raise NotImplementedError
 
+    def fused_m_step(self) -> kernels.MStep | None:
+        """`update` in the form that `admix.kernels` takes, if the two are equal."""
+        return None
+
+    def fused_terms(self, statistics: Statistics, *, penalties: bool) -> dict[str, Tensor]:
+        """Differentiable terms that share one factorisation, from statistics just taken."""
+        return {}
+
     # Starts
 
     def start_features(self, x: Tensor) -> Tensor:
@@ -194,6 +264,44 @@ class Family(nn.Module):
         mass = responsibilities.double().sum(0)
         sums = expectation.summarize(responsibilities)
         self.update(Statistics(mass.new_zeros(()), mass.sum(), mass, sums, self.anchor()))
+
+    def start_uncorrelated(self, variances: Tensor, *, unit_loadings: bool = False) -> None:
+        """Give every component these variances `(d,)` and next to no correlation, for SIA.
+
+        With `unit_loadings`, factors begin on the first columns, as Kasa and Rajan have them.
+        """
+        raise NotImplementedError
+
+    @property
+    def can_start_uncorrelated(self) -> bool:
+        return type(self).start_uncorrelated is not Family.start_uncorrelated
+
+    # Pictures
+
+    def linear_image(self, matrix: Tensor, offset: Tensor, blur: Tensor) -> "Family":
+        """The components of `x @ matrix + offset`, with the covariance `blur` added to their scale."""
+        raise NotImplementedError
+
+    @property
+    def has_linear_images(self) -> bool:
+        # A user's subclass of such a family may have any density.
+        inherited = type(self).linear_image.__module__.startswith("admix.models")
+        is_own = type(self).__module__.startswith("admix.models") or not inherited
+        return is_own and type(self).linear_image is not Family.linear_image
+
+    def contour_roots(self, mass: float) -> tuple[Tensor, Tensor] | None:
+        """For two columns: centres, and the maps from the unit circle to ellipses holding `mass`."""
+        return None
+
+    # Diagnosis
+
+    def regularization_notes(self, occupied: Tensor, named: Callable[[Tensor], str]) -> list[str]:
+        """Warnings on what held the `occupied` components up. `named` words a mask of columns."""
+        return []
+
+    def held_up(self) -> Tensor | None:
+        """Where `(k, d)` a column's variance, given the columns before it, is only the guard's."""
+        return None
 
     def degenerate(self) -> Tensor | None:
         """Which components `(k,)` have collapsed onto a floor; None if none can."""

@@ -8,16 +8,35 @@ from torch import Tensor
 
 from admix import kernels
 from admix.errors import InputError
+from admix.models.covariance import STRUCTURES, structure_code
 from admix.models.covariance.base import solve_lower
 from admix.models.elliptical import Elliptical
 from admix.models.family import Expectation
-from admix.models.statistics import Sums
+from admix.models.registry import register
+from admix.models.statistics import Statistics, Sums
 
 
+@register
 class Gaussian(Elliptical):
-    """Multivariate normal components, with any of the 14 covariance structures."""
+    """Multivariate normal components, with any of the 14 covariance structures.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        covariance_type: "full", "tied", "diag", "spherical", or one of mclust's 14 codes.
+        parameterization: "cholesky", or "root" for U Uᵀ with U unconstrained.
+        reg_covar: added to every variance. The default guard is free of units.
+        batch: leading axes of the parameters, for runs that go side by side.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Gaussian(3, 2, "diag"))
+        >>> model.log_prob(torch.tensor([[0.0, 1.0]])).shape
+        torch.Size([1])
+    """
 
     name = "gaussian"
+    searched_structures = STRUCTURES
 
     def log_prob(self, x: Tensor) -> Tensor:
         return kernels.component_log_prob(x, self.fused(self.loc.new_zeros(self.loc.shape[:-1])))
@@ -37,6 +56,30 @@ class Gaussian(Elliptical):
 
     def sums_from(self, moments: kernels.Moments) -> Sums:
         return {"first": moments.first, "second": moments.second}
+
+    def fused_m_step(self) -> kernels.MStep | None:
+        # A subclass may have changed any step.
+        if type(self) is not Gaussian or not all(p.requires_grad for p in self.parameters()):
+            return None
+        guard = self.guard
+        code = structure_code(self.covariance_type)
+        return kernels.MStep(code, guard.ridge, guard.floor, guard.reg_covar)
+
+    def fused_terms(self, statistics: Statistics, *, penalties: bool) -> dict[str, Tensor]:
+        if type(self) is not Gaussian or self.covariance.diagonal:
+            return {}
+        root, is_triangular = self.covariance.any_root()
+        sums = statistics.mass, statistics.sums["first"], statistics.sums["second"]
+        return kernels.gaussian_terms(
+            self.loc, root, sums, triangular=is_triangular, penalties=penalties
+        )
+
+    @torch.no_grad()
+    def start_uncorrelated(self, variances: Tensor, *, unit_loadings: bool = False) -> None:
+        if self.is_free("covariance"):
+            diagonal = self.covariance.diagonal
+            self.set_covariance(variances.expand(self.loc.shape) if diagonal else variances.diag())
+        self.project()
 
     def expect(self, x: Tensor) -> Expectation:
         def summarize(r: Tensor) -> Sums:
@@ -66,6 +109,9 @@ class Gaussian(Elliptical):
         half_log_det = pivots.log().sum(-1)
         kl = (trace + distance - self.n_features) / 2 + half_log_det - half_log_det[:, None]
         return kl * (1 - torch.eye(self.n_components).to(kl))
+
+    def contour_roots(self, mass: float) -> tuple[Tensor, Tensor]:
+        return self.loc, self.scale_tril * (-2 * math.log1p(-mass)) ** 0.5
 
     def marginal(self, columns: Sequence[int]) -> "Gaussian":
         kept = self._checked(columns)

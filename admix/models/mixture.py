@@ -1,5 +1,6 @@
-"""A finite mixture: softmax weights over a family's components."""
+"""A finite mixture: a mixing rule over a family's components."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any, Self
@@ -11,26 +12,40 @@ from admix.errors import InputError
 from admix.models.assignment import Assignment
 from admix.models.family import Family
 from admix.models.gaussian import Gaussian
+from admix.models.mixing import Mixing
 from admix.models.statistics import Statistics
 from admix.models.units import Units, prefixed
 
 _GROUP_ALIASES = {"means": "loc", "covariances": "covariance"}
 _START_NOISE_WEIGHT = 0.05
+# A log-probability of zero that is still finite, so that 0 log 0 stays 0 in users' losses.
+_RULED_OUT = -1e30
 
 
 class Mixture(nn.Module):
     """p(x) = sum_k weight_k p_k(x). Calling it gives `log_prob`.
 
-    `noise_log_density` adds one more component, the last, whose density is that constant.
+    Args:
+        components: a `Family` with the K components.
+        weights: K values that sum to 1. They are equal by default.
+        noise_log_density: adds one more component, the last, whose density is this constant.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [4.0]], [[[1.0]], [[1.0]]])
+        >>> model.responsibilities(torch.tensor([[2.0]])).tolist()
+        [[0.5, 0.5]]
     """
 
     noise_log_density: Tensor | None
+    known_labels: Tensor | None = None  # of the rows at hand; see `given_labels`
 
     def __init__(
         self, components: Family, weights: Any = None, *, noise_log_density: float | None = None
     ) -> None:
         super().__init__()
         self.components = components
+        self.mixing = Mixing()
         like = next(components.parameters(), torch.empty(0)).detach()
         noise = None if noise_log_density is None else like.new_tensor(noise_log_density)
         self.register_buffer("noise_log_density", noise)
@@ -39,6 +54,11 @@ class Mixture(nn.Module):
             self.set_weights(weights)
         elif self.has_noise:
             self.set_weights([1 / self.n_components] * self.n_components)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "mixing" not in self._modules:  # older pickles have none
+            self.mixing = Mixing()
 
     @classmethod
     def gaussian(cls, weights: Any, loc: Any, covariance: Any, **options: Any) -> Self:
@@ -59,7 +79,7 @@ class Mixture(nn.Module):
 
     @property
     def log_weights(self) -> Tensor:
-        return self.logits.log_softmax(-1)
+        return self.mixing.log_weights(self.logits)
 
     @property
     def weights(self) -> Tensor:
@@ -83,12 +103,27 @@ class Mixture(nn.Module):
             )
         self.logits.copy_(values.clamp_min(1e-300).log())
 
+    def given_labels(self, known: Tensor | None) -> Self:
+        """A view, on the same parameters, for rows whose components `(n,)` are known or -1.
+
+        A labelled row's other components are ruled out, so its `log_prob` is log p(x, label).
+        """
+        if known is None:
+            return self
+        view = copy.copy(self)
+        view.known_labels = known
+        return view
+
     def joint(self, component_log_prob: Tensor) -> Tensor:
         """log(weight * density) from the family's `(n, k)` log densities, noise included."""
         if self.noise_log_density is not None:
             noise = self.noise_log_density.expand(len(component_log_prob), 1)
             component_log_prob = torch.cat([component_log_prob, noise], 1)
-        return component_log_prob + self.log_weights
+        scores, known = component_log_prob + self.log_weights, self.known_labels
+        if known is None or len(known) != len(scores):
+            return scores
+        others = known[:, None] != torch.arange(scores.shape[1], device=scores.device)
+        return scores.masked_fill(others & (known[:, None] >= 0), _RULED_OUT)
 
     def joint_log_prob(self, x: Tensor) -> Tensor:
         """log(weight * density), `(n, k)`. Cells that are NaN are marginalised."""
@@ -150,7 +185,7 @@ class Mixture(nn.Module):
     @torch.no_grad()
     def marginal(self, columns: Sequence[int]) -> "Mixture":
         """The Gaussian mixture of these columns alone."""
-        return Mixture(self._gaussian("marginal").marginal(columns), self.weights)
+        return Mixture(gaussian_part(self, "marginal").marginal(columns), self.weights)
 
     @torch.no_grad()
     def conditional(self, columns: Sequence[int], values: Any) -> "Mixture":
@@ -159,7 +194,7 @@ class Mixture(nn.Module):
         if given.shape != (len(columns),) or not given.isfinite().all():
             raise InputError(f"Give one finite value for each of the {len(columns)} columns.")
         weights = self.marginal(columns).responsibilities(given[None])[0]
-        return Mixture(self._gaussian("conditional").conditional(columns, given), weights)
+        return Mixture(gaussian_part(self, "conditional").conditional(columns, given), weights)
 
     def freeze(self, *groups: str, frozen: bool = True) -> Self:
         """Keep parameter groups, such as "weights", "loc" or "covariance", as they are in fits."""
@@ -182,7 +217,9 @@ class Mixture(nn.Module):
     @property
     def n_parameters(self) -> int:
         """The free parameters, as information criteria count them."""
-        counts = {"weights": len(self.logits) - 1, **self.components.parameter_counts()}
+        counts = self.components.parameter_counts() | {
+            "weights": self.mixing.n_parameters(self.logits)
+        }
         frozen = self.frozen
         # As in mclust, the noise component's volume counts as a parameter.
         return self.has_noise + sum(n for group, n in counts.items() if group not in frozen)
@@ -193,19 +230,22 @@ class Mixture(nn.Module):
     @torch.no_grad()
     def update_weights(self, statistics: Statistics) -> None:
         if self.logits.requires_grad:
-            share = self._all_mass(statistics) / statistics.total
-            self.logits.copy_(share.clamp_min(1e-30).log())
+            self.mixing.update(self.logits, self._all_mass(statistics), statistics.total)
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         """The closed-form M-step, in place."""
         self.update_weights(statistics)
-        self.components.update(statistics)
+        with self.components.holding_frozen():
+            self.components.update(statistics)
 
-    def expected_log_prob(self, statistics: Statistics) -> Tensor:
-        """EM's Q function. Where the statistics were taken, its gradient is the objective's."""
-        chosen = self._all_mass(statistics) @ self.log_weights.double()
-        return chosen + self.components.expected_log_prob(statistics)
+    def expected_log_prob(self, statistics: Statistics, own: Tensor | None = None) -> Tensor:
+        """EM's Q function. Where the statistics were taken, its gradient is the objective's.
+
+        `own` is the components' part of it, if that is at hand.
+        """
+        own = self.components.expected_log_prob(statistics) if own is None else own
+        return self.mixing.expected_log_prob(self.logits, self._all_mass(statistics)) + own
 
     def _all_mass(self, statistics: Statistics) -> Tensor:
         if not self.has_noise:
@@ -213,7 +253,14 @@ class Mixture(nn.Module):
         noise = (statistics.total - statistics.mass.sum()).clamp_min(0)
         return torch.cat([statistics.mass, noise[None]])
 
-    def _gaussian(self, purpose: str) -> Gaussian:
-        if not isinstance(self.components, Gaussian) or self.has_noise:
-            raise InputError(f"{purpose} needs a Gaussian mixture without a noise component.")
-        return self.components
+
+def gaussian_part(model: Mixture, purpose: str, *, allow_noise: bool = False) -> Gaussian:
+    """The components, for work that only Gaussian mixtures allow."""
+    if not isinstance(model.components, Gaussian):
+        raise InputError(
+            f"{purpose} needs a Gaussian mixture, but the model's family is "
+            f"{model.components.label}. Use admix.MixtureModel, or fit Gaussians."
+        )
+    if model.has_noise and not allow_noise:
+        raise InputError(f"{purpose} needs a Gaussian mixture without a noise component.")
+    return model.components

@@ -1,7 +1,7 @@
 """Components in which each group of columns has its own family."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
 from numbers import Integral
@@ -13,19 +13,31 @@ from torch import Tensor, nn
 from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.models.family import Expectation, Family
-from admix.models.registry import family_class
+from admix.models.registry import family_class, register
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Units, prefixed
 
 _EXAMPLE = '[{"family": "gaussian", "columns": [0, 1]}, {"family": "poisson", "columns": [2]}]'
 
 
+@register
 class Product(Family):
     """Groups of columns that are independent within a component, for tables of mixed types.
 
-    Each of `groups` is `{"family": name, "columns": [indices], "params": {options}}`, and every
-    column is in exactly one. `parts` holds the groups' families. Freezing a parameter group, such
-    as "loc", freezes it in every part that has it.
+    `parts` holds the groups' families. Freezing a parameter group, such as "loc", freezes it in
+    every part that has it.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        groups: each is `{"family": name, "columns": [indices], "params": {options}}`, and every
+            column is in exactly one.
+
+    Example:
+        >>> import admix
+        >>> groups = [{"family": "t", "columns": [0]}, {"family": "poisson", "columns": [1]}]
+        >>> [part.name for part in admix.models.Product(3, 2, groups).parts]
+        ['t', 'poisson']
     """
 
     name = "product"
@@ -55,8 +67,35 @@ class Product(Family):
         )
 
     @classmethod
+    def coded_columns(cls, options: Mapping[str, Any]) -> list[str]:
+        return [
+            name
+            for group in _well_formed(options)
+            if family_class(group["family"]).coded_columns(group.get("params") or {})
+            for name in group["columns"]
+            if isinstance(name, str)
+        ]
+
+    @classmethod
+    def with_column_positions(
+        cls, options: Mapping[str, Any], columns: Sequence[str] | None
+    ) -> dict[str, Any]:
+        positions = {name: index for index, name in enumerate(columns or [])}
+        groups = []
+        for group in _well_formed(options):
+            given = group["columns"]
+            if absent := [
+                name for name in given if isinstance(name, str) and name not in positions
+            ]:
+                raise InputError(
+                    f"The groups name the columns {absent}, but the data has {columns}."
+                )
+            groups.append({**group, "columns": [positions.get(name, name) for name in given]})
+        return {**options, "groups": groups} if groups else dict(options)
+
+    @classmethod
     def from_parameters(cls, parts: Sequence[tuple[Family, Sequence[int]]]) -> Self:
-        """Join built-in families, each given with the columns that it describes."""
+        """Join registered families, each given with the columns that it describes."""
         if len({(part.n_components, next(part.parameters()).dtype) for part, _ in parts}) != 1:
             raise InputError("The parts must have the same number of components and dtype.")
         if any(part.n_features != len(columns) for part, columns in parts):
@@ -128,6 +167,13 @@ class Product(Family):
     def project(self) -> None:
         for part in self._families:
             part.project()
+
+    def magnitudes(self, mean: Tensor, scale: Tensor) -> list[Tensor]:
+        return [
+            values
+            for part, columns in self._each()
+            for values in part.magnitudes(mean[columns], scale[columns])
+        ]
 
     # EM
 
@@ -258,6 +304,18 @@ def _described(parts: Sequence[tuple[Family, Sequence[int]]]) -> list[dict[str, 
         {"family": part.name, "columns": list(columns), "params": part.options()}
         for part, columns in parts
     ]
+
+
+def _well_formed(options: Mapping[str, Any]) -> Sequence[Mapping[str, Any]]:
+    """The groups, or none if any is malformed, which `_parse` reports."""
+    groups = options.get("groups")
+    is_sound = isinstance(groups, list | tuple) and all(
+        isinstance(group, Mapping)
+        and "family" in group
+        and isinstance(group.get("columns"), Iterable)
+        for group in groups
+    )
+    return options["groups"] if is_sound else []
 
 
 def _parse(groups: Any, n_features: int) -> list[tuple[type[Family], list[int], dict[str, Any]]]:

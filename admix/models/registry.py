@@ -1,36 +1,81 @@
-"""The built-in families by name, imported when first used."""
+"""Families by name."""
 
-from importlib import import_module
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from admix.errors import InputError
 from admix.models.family import Family
 
-_FAMILIES = {
-    "gaussian": "gaussian:Gaussian",
-    "factor": "factor:FactorAnalyzer",
-    "t": "student_t:StudentT",
-    "skew-normal": "skew:SkewNormal",
-    "skew-t": "skew:SkewT",
-    "poisson": "exponential_families.poisson:Poisson",
-    "exponential": "exponential_families.exponential:Exponential",
-    "gamma": "exponential_families.gamma:Gamma",
-    "bernoulli": "exponential_families.bernoulli:Bernoulli",
-    "binomial": "exponential_families.binomial:Binomial",
-    "categorical": "exponential_families.categorical:Categorical",
-    "multinomial": "exponential_families.multinomial:Multinomial",
-    "rayleigh": "exponential_families.rayleigh:Rayleigh",
-    "log-normal": "exponential_families.log_normal:LogNormal",
-    "product": "product:Product",
-}
+_Kind = TypeVar("_Kind", bound=type[Family])
 
-FAMILY_NAMES = tuple(_FAMILIES)
+_FAMILIES: dict[str, type[Family]] = {}
+_ALIASES = {"lognormal": "log-normal", "normal": "gaussian"}
 
 
-def family_class(name: str) -> type[Family]:
-    """The class of a built-in family."""
-    key = {"lognormal": "log-normal", "normal": "gaussian"}.get(name, name).replace("_", "-")
-    if key not in _FAMILIES:
-        raise InputError(f"Unknown family {name!r}. Use one of {', '.join(FAMILY_NAMES)}.")
-    module, _, member = _FAMILIES[key].partition(":")
-    found: type[Family] = getattr(import_module(f"admix.models.{module}"), member)
-    return found
+def register(kind: _Kind) -> _Kind:
+    """A class decorator that makes a family's `name` work wherever a built-in name does.
+
+    That covers `MixtureModel`, `select`, a product's groups, model files and the command line. A
+    class that sets no `name` gets its own, in lower case. Defining it again replaces it.
+    """
+    if not (isinstance(kind, type) and issubclass(kind, Family)):
+        raise InputError(f"Cannot register {kind!r}. Give a subclass of admix.models.Family.")
+    name = vars(kind).get("name", kind.__name__.lower())
+    if not isinstance(name, str) or name in ("", Family.name):
+        raise InputError(f"{kind.__name__}.name is {name!r}. Give the family a name of its own.")
+    earlier = _FAMILIES.get(_key(name))
+    if earlier is not None and (is_built_in(earlier) or earlier.__name__ != kind.__name__):
+        raise InputError(
+            f"The family name {name!r} belongs to {earlier.__module__}.{earlier.__name__}. Give "
+            f"{kind.__name__} another `name`."
+        )
+    kind.name = name
+    _FAMILIES[_key(name)] = kind
+    return kind
+
+
+@contextmanager
+def temporary_names() -> Iterator[None]:
+    """Forget what is registered inside the block."""
+    before = dict(_FAMILIES)
+    try:
+        yield
+    finally:
+        _FAMILIES.clear()
+        _FAMILIES.update(before)
+
+
+def family_names() -> list[str]:
+    return sorted(kind.name for kind in _FAMILIES.values())
+
+
+def is_known(name: str) -> bool:
+    return _key(name) in _FAMILIES
+
+
+def is_built_in(kind: type[Family]) -> bool:
+    return kind.__module__.startswith("admix.models.")
+
+
+def family_class(family: Any) -> type[Family]:
+    """The class behind a name, a class or an instance."""
+    if isinstance(family, str):
+        if not is_known(family):
+            raise InputError(f"Unknown family {family!r}. Use one of {', '.join(family_names())}.")
+        return _FAMILIES[_key(family)]
+    kind = family if isinstance(family, type) else type(family)
+    if not issubclass(kind, Family):
+        raise InputError(
+            f"family is {family!r}. Give a name, or a subclass of admix.models.Family."
+        )
+    return kind
+
+
+def registered_name(kind: type[Family]) -> str | None:
+    """The name that leads back to this very class; a subclass inherits `name`, but not that."""
+    return kind.name if _FAMILIES.get(_key(kind.name)) is kind else None
+
+
+def _key(name: str) -> str:
+    return _ALIASES.get(name, name).replace("_", "-")

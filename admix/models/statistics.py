@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from admix.data.peers import Peers
+from admix.errors import InputError
 
 Sums = dict[str, Tensor]
 
@@ -22,6 +23,11 @@ class Statistics:
     prior: tuple[float, Tensor] | None = None  # imagined rows per component, and their covariance
 
     def __add__(self, other: "Statistics") -> "Statistics":
+        if not _are_equal(self.anchor, other.anchor):
+            raise InputError(
+                "These statistics were summed about different anchors, so they do not add. Move "
+                "both to the model's with family.recenter(statistics) first."
+            )
         return replace(
             self,
             objective=self.objective + other.objective,
@@ -52,6 +58,17 @@ class Statistics:
         )
         named = dict(zip(self.sums, sums, strict=True))
         return replace(self, objective=objective, total=total, mass=mass, sums=named)
+
+
+def _are_equal(first: Sums, second: Sums) -> bool:
+    return first is second or (
+        first.keys() == second.keys()
+        and all(
+            value.shape == second[name].shape
+            and torch.allclose(value, second[name], rtol=0, atol=0, equal_nan=True)
+            for name, value in first.items()
+        )
+    )
 
 
 def per_mass(values: Tensor, mass: Tensor) -> Tensor:

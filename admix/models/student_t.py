@@ -1,6 +1,7 @@
 """Student t components."""
 
-from typing import Any
+import math
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from admix import kernels
 from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption, t_log_density
 from admix.models.elliptical import Elliptical
 from admix.models.family import Expectation
+from admix.models.registry import register
 from admix.models.statistics import Statistics, Sums, per_mass
 
 _STRAY_DEVIATIONS = 10.0
@@ -16,10 +18,23 @@ _STRAY_SHARE = 0.15  # a row that holds more of its component is no stray
 _STRAY_ROUNDS = 4
 
 
+@register
 class StudentT(Elliptical):
     """Multivariate t components, whose scale matrices take any covariance structure.
 
-    `df` is "each" or "shared" to estimate the degrees of freedom, or one or k numbers to fix them.
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        covariance_type: "full", "tied", "diag", "spherical", or one of mclust's 14 codes.
+        parameterization: "cholesky", or "root" for U Uᵀ with U unconstrained.
+        reg_covar: added to every variance. The default guard is free of units.
+        df: "each" or "shared" to estimate the degrees of freedom, or 1 or K numbers to fix them.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.StudentT(3, 2, df=4))
+        >>> model.log_prob(torch.tensor([[0.0, 1.0]])).shape
+        torch.Size([1])
     """
 
     name = "t"
@@ -109,6 +124,13 @@ class StudentT(Elliptical):
     def project(self) -> None:
         super().project()
         self.df.project()
+
+    def linear_image(self, matrix: Tensor, offset: Tensor, blur: Tensor, **options: Any) -> Self:
+        return super().linear_image(matrix, offset, blur, df=self.df().tolist(), **options)
+
+    def contour_roots(self, mass: float) -> tuple[Tensor, Tensor]:
+        squares = self.df() * (-2 * math.log1p(-mass) / self.df()).expm1()
+        return self.loc, self.scale_tril * squares.sqrt()[:, None, None]
 
     def _precision_sums(self, r: Tensor, distance: Tensor, d: Tensor | int) -> tuple[Tensor, Sums]:
         """r E[W] `(n, k)`, and the sums that the degrees of freedom need."""

@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
-from admix import __version__
 from admix._files import atomic_path
+from admix._version import __version__
+from admix.fitting import Fitted
 from admix.reporting import narrative, wording
+from admix.reporting.contrasts import contrasts, highlights, most_telling
 from admix.reporting.narrative import Summary
-from admix.reporting.traits import highlights, most_telling, traits
 
 if TYPE_CHECKING:
     from jinja2 import Environment
     from matplotlib.figure import Figure
 
-    from admix.estimators.predictor import Predictor
-
-_TRAITS_SHOWN, _MOST_CELLS = 15, 20_000
+_CONTRASTS_SHOWN, _MOST_CELLS = 15, 20_000
 _NOTEBOOK_CLUSTERS, _NOTEBOOK_COLUMNS = 12, 8
 
 
@@ -29,50 +28,49 @@ class _Image(NamedTuple):
     width: int  # in CSS pixels
 
 
-def write_report(
-    path: str | os.PathLike[str], estimator: "Predictor", summary: Summary, X: Any
-) -> None:
+def write_report(path: str | os.PathLike[str], fitted: Fitted, summary: Summary, X: Any) -> None:
     """Write one page that needs no other file. `X`, a sample of the rows, is for the pictures."""
-    is_images = estimator._fitted.schema.image_shape is not None
-    found = [] if is_images else traits(summary)
+    is_images = fitted.schema.image_shape is not None
+    found = [] if is_images else contrasts(summary)
     k = len(summary["clusters"])
-    ranked = most_telling(found, summary, _TRAITS_SHOWN)[: max(_MOST_CELLS // k, _TRAITS_SHOWN)]
-    is_short = len(found) <= _TRAITS_SHOWN + 5
+    ranked = most_telling(found, summary, _CONTRASTS_SHOWN)[
+        : max(_MOST_CELLS // k, _CONTRASTS_SHOWN)
+    ]
+    is_short = len(found) <= _CONTRASTS_SHOWN + 5
     page = _templates().get_template("report.html")
     text = page.render(
         summary=summary,
         version=__version__,
-        projection=estimator._fitted.projection,
-        pictures=_pictures(estimator, summary, X),
+        projection=fitted.projection,
+        pictures=_pictures(fitted, summary, X),
         highlights=[highlights(found, position, 4) for position in range(k)],
-        n_traits=len(found),
-        traits=found if is_short else ranked[:_TRAITS_SHOWN],
-        more_traits=[] if is_short else ranked[_TRAITS_SHOWN:],
+        n_contrasts=len(found),
+        contrasts=found if is_short else ranked[:_CONTRASTS_SHOWN],
+        more_contrasts=[] if is_short else ranked[_CONTRASTS_SHOWN:],
     )
     with atomic_path(path) as draft:
         draft.write_text(text, encoding="utf-8")
 
 
 @torch.no_grad()
-def estimator_html(estimator: "Predictor") -> str:
+def estimator_html(fitted: Fitted, name: str) -> str:
     """A fragment for notebooks: how the fit went, and each component's weight and centre."""
-    fitted = estimator._fitted
     model, record, family = fitted.model, fitted.record, fitted.model.components
     k, weights = model.n_components, model.weights.tolist()
-    names = fitted.schema.columns or [f"x{i + 1}" for i in range(fitted.schema.n_features)]
+    names = fitted.schema.names
     columns = [i for i, name in enumerate(names) if name not in fitted.schema.levels]
     centers = np.empty((k, 0))
     if (moments := family.moments()) is None or fitted.schema.image_shape is not None:
         columns = []
     else:
-        means = moments[0] if fitted.projection is None else fitted.projection.invert(moments[0])
+        means = fitted.unprojected(moments[0])
         columns = columns[:_NOTEBOOK_COLUMNS]
         centers = means.detach().cpu().double().numpy()[:, columns]
     shown = sorted(sorted(range(k), key=lambda i: -weights[i])[:_NOTEBOOK_CLUSTERS])
     described = {**family.options(), "family": family.label, "n_components": k}
     page = _templates().get_template("estimator.html")
     return page.render(
-        name=type(estimator).__name__,
+        name=name,
         model=narrative.model_name(described),
         fitted=fitted,
         record=record,
@@ -84,23 +82,22 @@ def estimator_html(estimator: "Predictor") -> str:
     )
 
 
-def _pictures(estimator: "Predictor", summary: Summary, X: Any) -> dict[str, _Image]:
+def _pictures(fitted: Fitted, summary: Summary, X: Any) -> dict[str, _Image]:
     from admix.reporting.plots import curves, images, rows
 
-    fitted = estimator._fitted
-    pictures = {"clusters": _embedded(rows.clusters(estimator, X))}
+    pictures = {"clusters": _embedded(rows.clusters(fitted, X))}
     if fitted.schema.image_shape is None:
         if fitted.schema.n_features > 2:
-            pictures["pairs"] = _embedded(rows.pairs(estimator, X))
+            pictures["pairs"] = _embedded(rows.pairs(fitted, X))
     elif fitted.model.components.moments() is not None:
-        pictures["means"] = _embedded(images.mean_images(estimator))
+        pictures["means"] = _embedded(images.mean_images(fitted))
     if summary["n_doubtful"]:
-        pictures["uncertainty"] = _embedded(rows.uncertainty(estimator, X))
+        pictures["uncertainty"] = _embedded(rows.uncertainty(fitted, X))
     if (selection := summary["selection"]) and selection["runners_up"]:
         figure = curves.candidates(selection["table"], selection["criterion"])
         pictures["selection"] = _embedded(figure)
     if len(history := fitted.record.history) > 2 and max(history) - min(history) > curves.FLAT:
-        pictures["convergence"] = _embedded(curves.convergence(estimator))
+        pictures["convergence"] = _embedded(curves.convergence(fitted))
     return pictures
 
 

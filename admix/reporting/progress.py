@@ -16,6 +16,13 @@ class ProgressBar:
     """A callback that counts iterations. Use it in a `with` block, which clears the bar.
 
     Where standard error is not a terminal, it prints one line every half minute instead.
+
+    Example:
+        >>> import admix
+        >>> from sklearn.datasets import load_iris
+        >>> X = load_iris().data
+        >>> with admix.reporting.ProgressBar() as bar:
+        ...     fit = admix.GaussianMixture(3, callbacks=[bar]).fit(X)
     """
 
     def __init__(self) -> None:

@@ -15,6 +15,7 @@ import torch
 from admix.errors import InputError
 from admix.models.mixture import Mixture
 from admix.models.separation import separation
+from admix.passes.tally import agreement
 from admix.solvers.loop import Iteration
 
 if TYPE_CHECKING:
@@ -27,12 +28,23 @@ _MOST_COMPONENTS = 64
 
 
 class TensorBoardLogger:
-    """A callback that writes events into `logdir`.
+    """A callback that writes TensorBoard events.
 
     Every iteration logs the objective and each loss term. The weights, log-determinants and
     divergences are logged as often as a small share of the time allows, and at the end of a `with`
-    block. Given both, so is the adjusted Rand index of the rows `sample`, in the model's
-    coordinates, against `labels`: an integer each, or -1 for blank. Steps count on through starts.
+    block. Steps count on through starts.
+
+    Args:
+        logdir: the folder to write to.
+        sample: rows in the model's coordinates, whose adjusted Rand index is logged too.
+        labels: their classes: an integer each, or -1 for blank.
+
+    Example:
+        >>> import admix
+        >>> from sklearn.datasets import load_iris
+        >>> X = load_iris().data
+        >>> with admix.reporting.TensorBoardLogger("runs/iris") as logger:
+        ...     fit = admix.GaussianMixture(3, callbacks=[logger]).fit(X)
     """
 
     def __init__(
@@ -94,11 +106,9 @@ class TensorBoardLogger:
         with contextlib.suppress(InputError):
             scalars |= {f"separation/{name}": value for name, value in separation(model).items()}
         if self._labelled is not None:
-            from sklearn.metrics import adjusted_rand_score
-
             rows, labels = self._labelled
             found = model.joint_log_prob(rows.to(model.logits)).argmax(1)
-            scalars["fit/ari"] = adjusted_rand_score(labels, found.cpu().numpy())
+            scalars["fit/ari"] = agreement(labels, found.cpu().numpy())
         self._write_scalars(scalars)
 
     def _write_scalars(self, scalars: dict[str, float]) -> None:

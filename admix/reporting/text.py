@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 
 from admix.reporting import narrative
+from admix.reporting.contrasts import contrasts, highlights
 from admix.reporting.narrative import Summary
-from admix.reporting.traits import highlights, traits
 from admix.reporting.wording import cluster_name, counted, percent, printable
 
 _WIDTH, _HIGHLIGHTS_WIDTH = 100, 66
@@ -45,7 +45,7 @@ def _selection(selection: Summary) -> list[str]:
 
 
 def _clusters(summary: Summary) -> list[str]:
-    clusters, found = summary["clusters"], traits(summary)
+    clusters, found = summary["clusters"], contrasts(summary)
     by_size = sorted(range(len(clusters)), key=lambda position: -clusters[position]["size"])
     rows = [("Cluster", "Rows", "Weight", "Certainty", "Stands out by (mean)")]
     for position in sorted(by_size[:_MOST_CLUSTERS]):

@@ -1,16 +1,14 @@
 """SQUAREM (Varadhan and Roland): extrapolation along EM's path, kept only if it climbs."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from admix.models.units import scaled_by
+from admix.solvers.em_step import EMStep
 from admix.solvers.loop import Progress, Snapshot, State, Step
-
-if TYPE_CHECKING:
-    from admix.solvers.em import EMStep
 
 _PERIOD = 3
 _GROWTH = 4.0
@@ -24,7 +22,7 @@ class Squarem(Step):
     A jump that lowers the objective is undone, and its call reports the previous value again.
     """
 
-    def __init__(self, em: "EMStep", tol: float) -> None:
+    def __init__(self, em: EMStep, tol: float) -> None:
         super().__init__(em.model)
         self.em, self.tol = em, tol
         self.free = {name: p for name, p in em.model.named_parameters() if p.requires_grad}

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admix.data.problem import Problem
 from admix.data.source import Source, share_memory
 from admix.errors import InputError
 from admix.solvers.loop import State
-from admix.solvers.problem import Problem
 
 _RUNS_PER_BATCH = 1024
 _KEPT_BYTES, _KEPT_BATCHES = 2**28, 1000

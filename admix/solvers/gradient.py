@@ -1,21 +1,24 @@
 """Fitting by Adam, L-BFGS or any torch optimiser."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from admix.data.problem import Problem
 from admix.errors import InputError
 from admix.models.mixture import Mixture
-from admix.solvers.data_pass import refine
+from admix.solvers.batches import Batches
+from admix.solvers.em_step import refine
 from admix.solvers.gradient_m_step import finite_for_line_search, line_search
-from admix.solvers.loop import Progress, Result, Snapshot, State, Step, run
+from admix.solvers.loop import Progress, Snapshot, State, Step
 from admix.solvers.objective import Objective
-from admix.solvers.problem import Problem
 from admix.solvers.settings import Settings
+from admix.solvers.solver import Course, Solver
 from admix.solvers.standardized import Standardized
-from admix.solvers.stopping import Stall, choose_rule, tolerance
+from admix.solvers.stopping import Stall, tolerance
 
 OptimizerFactory = Callable[..., torch.optim.Optimizer]
 
@@ -53,11 +56,8 @@ class GradientStep(Step):
         self.objective = Objective(model, problem, settings)
         self.standardize, self.decay = standardize, decay
         self.build = lambda steps: optimizer(steps, lr=settings.learning_rate or _LEARNING_RATE)
-        self.batches = None
-        if settings.batch_size is not None:
-            from admix.solvers.batches import Batches
-
-            self.batches = Batches(problem, settings.batch_size)
+        size = settings.batch_size
+        self.batches = None if size is None else Batches(problem, size)
         self.best, self.waited = -torch.inf, 0
         self._begin()
 
@@ -134,41 +134,47 @@ class GradientStep(Step):
             self.batches.restore(state["batches"])
 
 
-def solve(
-    model: Mixture,
-    problem: Problem,
-    settings: Settings,
-    *,
-    optimizer: str | OptimizerFactory = adam,
-    standardize: bool = True,
-    decay: bool = True,
-) -> Result:
+@dataclass(frozen=True)
+class Adam(Solver):
     """`optimizer` is a name in `torch.optim`, or is called as `optimizer(parameters, lr=...)`."""
-    step = GradientStep(
-        model, problem, settings, _factory(optimizer), standardize=standardize, decay=decay
-    )
-    tol = tolerance(model, problem, settings)
-    if settings.batch_size is None:
-        rule, limit = Stall(tol, _PATIENCE), _MAX_ITER
-    else:
-        rule, limit = Stall(tol if settings.tol is not None else 1e-4, 3), _MAX_EPOCHS
-    return run(step, choose_rule(settings, tol, rule), settings.iterations(limit), settings.monitor)
+
+    name = "adam"
+    optimizer: str | OptimizerFactory = adam
+    standardize: bool = True
+    decay: bool = True
+
+    def course(self, model: Mixture, problem: Problem, settings: Settings) -> Course:
+        build = _factory(self.optimizer)
+        step = GradientStep(
+            model, problem, settings, build, standardize=self.standardize, decay=self.decay
+        )
+        tol = tolerance(model, problem, settings)
+        if settings.batch_size is None:
+            return Course(step, Stall(tol, _PATIENCE), tol, _MAX_ITER)
+        return Course(step, Stall(tol if settings.tol is not None else 1e-4, 3), tol, _MAX_EPOCHS)
 
 
-def solve_lbfgs(
-    model: Mixture, problem: Problem, settings: Settings, *, standardize: bool = True
-) -> Result:
+@dataclass(frozen=True)
+class LBFGS(Solver):
     """L-BFGS with a line search. An iteration is a few of its steps."""
-    if settings.batch_size is not None:
-        raise InputError("A line search needs all the rows. With batch_size, use solver='adam'.")
 
-    def optimizer(steps: list[Tensor], lr: float) -> torch.optim.Optimizer:
-        return line_search(steps, _LINE_SEARCHES_PER_STEP, settings.learning_rate or 1.0)
+    name = "lbfgs"
+    standardize: bool = True
 
-    step = GradientStep(model, problem, settings, optimizer, standardize=standardize, decay=False)
-    tol = tolerance(model, problem, settings)
-    rule = choose_rule(settings, tol, Stall(tol, 2))
-    return run(step, rule, settings.iterations(_MAX_ITER), settings.monitor)
+    def course(self, model: Mixture, problem: Problem, settings: Settings) -> Course:
+        if settings.batch_size is not None:
+            raise InputError(
+                "A line search needs all the rows. With batch_size, use solver='adam'."
+            )
+
+        def optimizer(steps: list[Tensor], lr: float) -> torch.optim.Optimizer:
+            return line_search(steps, _LINE_SEARCHES_PER_STEP, settings.learning_rate or 1.0)
+
+        step = GradientStep(
+            model, problem, settings, optimizer, standardize=self.standardize, decay=False
+        )
+        tol = tolerance(model, problem, settings)
+        return Course(step, Stall(tol, 2), tol, _MAX_ITER)
 
 
 def _factory(optimizer: str | OptimizerFactory) -> OptimizerFactory:

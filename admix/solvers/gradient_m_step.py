@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from admix.data.peers import Peers
+from admix.data.problem import Problem
 from admix.data.source import Source
 from admix.models.assignment import Assignment
 from admix.models.family import Family
 from admix.models.mixture import Mixture
-from admix.solvers.data_pass import assign, chunks_for, expect
+from admix.passes.chunks import chunks_for, expect
+from admix.passes.gradients import backpropagate
+from admix.passes.statistics import assign
 from admix.solvers.loop import Snapshot
-from admix.solvers.problem import Problem
-from admix.solvers.standardized import Standardized, sum_gradients
+from admix.solvers.standardized import Standardized
 
 _ITERATIONS = 6
 
@@ -50,16 +52,16 @@ def ascend(
         return
     best, lowest = Snapshot(family), torch.inf
 
+    def loss_and_mass(chunk: tuple[Tensor, Tensor]) -> Tensor:
+        x, shares = chunk
+        log_prob = expect(family, x, missing).log_prob
+        return torch.stack([-(shares * log_prob.masked_fill(shares == 0, 0)).sum(), shares.sum()])
+
     def closure() -> Tensor:
         nonlocal best, lowest
         space.apply()
-        totals = space.origin[0].new_zeros(2, dtype=torch.float64)
-        for x, shares in chunks():
-            log_prob = expect(family, x, missing).log_prob
-            loss = -(shares * log_prob.masked_fill(shares == 0, 0)).sum()
-            loss.backward()
-            totals += torch.stack([loss.detach(), shares.sum()])
-        loss, mass = sum_gradients(peers, space.parameters, totals)
+        loss_only = space.origin[0].new_tensor([1, 0], dtype=torch.float64)
+        loss, mass = backpropagate(chunks(), loss_and_mass, loss_only, space.parameters, peers)
         space.pull_gradients()
         if loss < lowest:
             best, lowest = Snapshot(family), float(loss)

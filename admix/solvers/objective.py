@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
+from admix.data.problem import Problem
 from admix.data.source import Rows, Source
 from admix.losses import ROT, Loss
 from admix.models.assignment import Assignment
 from admix.models.mixture import Mixture
-from admix.solvers.data_pass import assign, chunks_for, collect, expect
+from admix.passes.chunks import chunks_for, expect
+from admix.passes.gradients import backpropagate
+from admix.passes.statistics import assign, collect
 from admix.solvers.loop import Progress
-from admix.solvers.problem import Problem
 from admix.solvers.settings import Settings, is_transport
-from admix.solvers.standardized import sum_gradients
 
 
 class Objective:
@@ -29,6 +30,7 @@ class Objective:
         transport = [i for i, (_, term) in enumerate(self.terms) if is_transport(term)]
         self.scheduled = transport[:1]
         self.summed = transport if model.components.has_expected_log_prob else []
+        self.shares_terms = any(type(term).evaluate is not Loss.evaluate for _, term in self.terms)
         self.by_row = [
             i for i, (_, term) in enumerate(self.terms) if term.uses_rows and i not in self.summed
         ]
@@ -43,13 +45,15 @@ class Objective:
         surrogate = model.logits.new_zeros((), dtype=torch.float64)
         no_rows = model.logits.new_empty(0, model.n_features)
         shared: dict[str, Tensor] = {}
+        for index in self.summed:
+            statistics = collect(model, self.problem, self._assignment(index, iteration), batch)
+            weight = statistics.total.clamp_min(1e-300)
+            values[index] = -float(statistics.objective / weight) * total
+            shared = model.components.fused_terms(statistics, penalties=self.shares_terms)
+            expected = model.expected_log_prob(statistics, shared.get("expected_log_prob"))
+            surrogate = surrogate - self.terms[index][0] * expected / weight
         for index, (factor, term) in enumerate(self.terms):
-            if index in self.summed:
-                statistics = collect(model, self.problem, self._assignment(index, iteration), batch)
-                weight = statistics.total.clamp_min(1e-300)
-                values[index] = -float(statistics.objective / weight) * total
-                surrogate = surrogate - factor * model.expected_log_prob(statistics) / weight
-            elif not term.uses_rows:
+            if not term.uses_rows:
                 penalty = term.evaluate(model, no_rows, None, shared)
                 values[index] = float(penalty.detach())
                 surrogate = surrogate + factor * penalty / total
@@ -62,14 +66,19 @@ class Objective:
     def _by_row(self, iteration: int, source: Source) -> dict[int, float]:
         if not self.by_row:
             return {}
-        totals = self.model.logits.new_zeros(len(self.by_row) + 1, dtype=torch.float64)
-        factors = totals.new_tensor([self.terms[index][0] for index in self.by_row])
-        for rows in chunks_for(self.model.components, source, self.problem.profile.has_missing):
-            values = torch.stack([self._value(i, iteration, rows).double() for i in self.by_row])
-            if values.requires_grad:
-                (factors @ values).backward()
-            totals += torch.cat([values.detach(), rows.weights().sum()[None]])
-        *sums, weight = sum_gradients(source.peers, self.parameters, totals).tolist()
+
+        def values_and_weight(rows: Rows) -> Tensor:
+            values = [self._value(index, iteration, rows).double() for index in self.by_row]
+            return torch.stack([*values, rows.weights().sum()])
+
+        factors = [self.terms[index][0] for index in self.by_row]
+        *sums, weight = backpropagate(
+            chunks_for(self.model.components, source, self.problem.profile.has_missing),
+            values_and_weight,
+            self.model.logits.new_tensor([*factors, 0], dtype=torch.float64),
+            self.parameters,
+            source.peers,
+        ).tolist()
         weight = max(weight, 1e-300)
         for parameter in self.parameters:
             assert parameter.grad is not None
@@ -82,7 +91,7 @@ class Objective:
     def _value(self, index: int, iteration: int, rows: Rows) -> Tensor:
         term: Loss = self.terms[index][1]
         if not is_transport(term):
-            return term(self.model, rows.x, rows.weight)
+            return term(self.model.given_labels(rows.known), rows.x, rows.weight)
         log_prob = expect(self.model.components, rows.x, self.problem.profile.has_missing).log_prob
         return -assign(self.model, log_prob, rows, self._assignment(index, iteration))[0].sum()
 

@@ -4,20 +4,22 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from admix.data.profile import has_missing
+from admix.data.problem import Problem
+from admix.data.profile import has_gaps
 from admix.data.source import Rows, Source, concatenate
 from admix.errors import FitError, InputError
 from admix.models.assignment import Assignment
 from admix.models.mixture import Mixture
 from admix.models.statistics import Statistics
-from admix.solvers.data_pass import check_support, collect
+from admix.passes.chunks import check_support
+from admix.passes.statistics import collect
 from admix.solvers.loop import Monitor, Progress, Snapshot, State
-from admix.solvers.problem import Problem
-from admix.solvers.recursion import Options, Recursion, least_memory, term_name
 from admix.solvers.settings import Settings
+from admix.solvers.stochastic_em import Options, StochasticEM, least_memory, term_name
 
 _SIMULATED_CELLS = 2**20
 
@@ -47,40 +49,44 @@ class OnlineEM:
         self.model, self.settings = model, dataclasses.replace(settings, monitor=Monitor())
         penalty = settings.em_penalty()
         settings.loss.prepare(model, problem.source)
-        self._prior = None if penalty is None else penalty[1].prior(penalty[0])
+        self._prior = None if penalty is None else penalty.term.prior(penalty.factor)
         self._profile, self._seed, self._backend = problem.profile, problem.seed, problem.backend
         self._waiting: Rows | None = None
-        self.recursion = Recursion(model, problem, Options(**params), least_memory(model), 1)
+        self.stochastic = StochasticEM(model, problem, Options(**params), least_memory(model), 1)
         if fitted_rows:
             self._stand_for(fitted_rows, fitted_weight or fitted_rows)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.setdefault("stochastic", state.pop("recursion", None))  # its name in older pickles
+        vars(self).update(state)
 
     def update(self, source: Source) -> Progress:
         """Blend in one batch, and say how well the model explained it beforehand.
 
         A batch that cannot be used raises, and leaves everything as it was.
         """
-        model, recursion = self.model, self.recursion
-        assignment = self.settings.assignment(recursion.steps)
+        model, stochastic = self.model, self.stochastic
+        assignment = self.settings.assignment(stochastic.steps)
         problem = self._problem(source)
         check_support(model.components, source)
         if not model.components.has_closed_form:
             pooled = self._pooled(source)
-            if sum(source.peers.gather(len(pooled.x))) < recursion.memory:
+            if sum(source.peers.gather(len(pooled.x))) < stochastic.memory:
                 self._waiting = pooled
                 seen = collect(model, problem, assignment)
                 return _progress(float(seen.objective), float(seen.total), assignment)
             problem = self._problem(Source.of(pooled).replace(peers=source.peers))
         size, prior = problem.profile.n_rows, self._prior
         if prior is not None:
-            prior = prior[0] * recursion.scale / (recursion.position.rows + size), prior[1]
-        before, parameters = recursion.state(), Snapshot(model)
-        objective, weight = recursion.advance(
+            prior = prior[0] * stochastic.scale / (stochastic.position.rows + size), prior[1]
+        before, parameters = stochastic.state(), Snapshot(model)
+        objective, weight = stochastic.advance(
             problem, lambda: problem.source, 1, size, assignment, prior
         )
-        recursion.show_average()
+        stochastic.show_average()
         if not (math.isfinite(objective) and Snapshot(model).is_finite()):
             parameters.restore()
-            recursion.restore(before)
+            stochastic.restore(before)
             raise FitError(
                 "This batch makes the model non-finite, so it was left out. Check it for extreme "
                 "values, or use float64."
@@ -90,11 +96,11 @@ class OnlineEM:
 
     def state(self) -> State:
         waiting = None if self._waiting is None else list(self._waiting)
-        return {"recursion": self.recursion.state(), "waiting": waiting, "prior": self._prior}
+        return {"recursion": self.stochastic.state(), "waiting": waiting, "prior": self._prior}
 
     def restore(self, state: State) -> None:
         """Continue from `state()`. The model must hold the parameters that it had then."""
-        self.recursion.restore(state["recursion"])
+        self.stochastic.restore(state["recursion"])
         self._prior = state["prior"]
         self._waiting = None if state["waiting"] is None else Rows(*state["waiting"])
 
@@ -105,11 +111,8 @@ class OnlineEM:
                 f"The batch has {source.n_features} columns; the model has {self.model.n_features}."
             )
         source = source.replace(dtype=self.model.logits.dtype, device=self.model.logits.device)
-        missing, first_row, weight = False, 0, 0.0
-        for rows in source.chunks(sparse=True):
-            missing = has_missing(source, rows, first_row) or missing
-            first_row, weight = first_row + len(rows.x), weight + float(rows.weights().sum())
-        gaps, counts, weights = zip(*source.peers.gather((missing, first_row, weight)), strict=True)
+        own = has_gaps(source), source.n_rows, source.total_weight
+        gaps, counts, weights = zip(*source.peers.gather(own), strict=True)
         if not sum(weights) > 0:
             raise InputError("The batch has no row with a positive weight. Skip it.")
         problem = Problem(source, self.model.n_components, seed=self._seed, backend=self._backend)
@@ -120,27 +123,24 @@ class OnlineEM:
     def _pooled(self, source: Source) -> Rows:
         """The rows that wait for a gradient M-step, which needs more than a few, and these."""
         like = self.model.logits
-        parts = [] if self._waiting is None else [self._waiting]
-        for rows in source.replace(dtype=like.dtype, device=like.device).chunks():
-            unknown = torch.full((len(rows.x),), -1, device=like.device)
-            parts.append(
-                Rows(rows.x, rows.weights(), unknown if rows.known is None else rows.known)
-            )
-        return concatenate(parts) if parts else Rows(like.new_empty(0, source.n_features))
+        rows = source.replace(dtype=like.dtype, device=like.device).take(np.arange(source.n_rows))
+        unknown = torch.full((len(rows.x),), -1, device=like.device)
+        rows = Rows(rows.x, rows.weights(), unknown if rows.known is None else rows.known)
+        return rows if self._waiting is None else concatenate([self._waiting, rows])
 
     @torch.no_grad()
     def _stand_for(self, n_rows: int, weight: float) -> None:
-        model, recursion = self.model, self.recursion
-        total = model.logits.new_tensor(weight / n_rows * recursion.scale, dtype=torch.float64)
+        model, stochastic = self.model, self.stochastic
+        total = model.logits.new_tensor(weight / n_rows * stochastic.scale, dtype=torch.float64)
         mass = total * model.weights[: model.n_components].double()
         try:
             sums = _simulated_sums(model, mass) if model.components.has_closed_form else {}
         except InputError:
             return  # a family that cannot be sampled starts its running mean afresh
-        recursion.position.rows = n_rows
+        stochastic.position.rows = n_rows
         anchor = model.components.anchor()
-        recursion.position.statistics = Statistics(total * 0, total, mass, sums, anchor)
-        recursion.remember()
+        stochastic.position.statistics = Statistics(total * 0, total, mass, sums, anchor)
+        stochastic.remember()
 
 
 def _simulated_sums(model: Mixture, mass: Tensor) -> dict[str, Tensor]:

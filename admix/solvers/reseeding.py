@@ -5,10 +5,10 @@ import copy
 import torch
 from torch import Tensor
 
+from admix.data.problem import Problem
 from admix.models.assignment import Assignment
 from admix.models.mixture import Mixture
 from admix.models.statistics import Statistics
-from admix.solvers.problem import Problem
 from admix.solvers.starts.partitions import standardize
 from admix.solvers.starts.seeding import initialize_family
 

@@ -2,11 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
 
 from admix.errors import InputError
-from admix.losses import NLL, ROT, ChenTan, Loss
+from admix.losses import NLL, ROT, Loss
+from admix.losses.base import Prior
 from admix.models.assignment import Assignment
+from admix.models.mixture import Mixture
 from admix.solvers.loop import Monitor
+
+
+class PenaltyValue(NamedTuple):
+    terms: dict[str, float]  # for logs
+    value: float  # times its factor
+    prior: tuple[float, Tensor]
+
+
+class EMPenalty(NamedTuple):
+    """A penalty that EM takes as imagined rows, with its factor relative to the data term."""
+
+    factor: float
+    term: Prior
+
+    def at(self, model: Mixture) -> PenaltyValue:
+        value = float(self.term(model, model.logits.new_empty(0, model.n_features)))
+        prior = self.term.prior(self.factor)
+        return PenaltyValue({self.term.name: value}, self.factor * value, prior)
 
 
 @dataclass(frozen=True)
@@ -41,21 +64,23 @@ class Settings:
 
     @property
     def suits_em(self) -> bool:
-        """Whether the loss is one likelihood or transport term, with at most a Chen-Tan penalty."""
+        """Whether the loss is one likelihood or transport term, with at most one prior."""
         terms = self.loss.terms()
         data = [factor for factor, term in terms if is_transport(term)]
-        penalties = [factor for factor, term in terms if isinstance(term, ChenTan)]
+        penalties = [factor for factor, term in terms if isinstance(term, Prior)]
         counts_fit = len(data) == 1 and len(penalties) == len(terms) - 1 <= 1
         return counts_fit and data[0] > 0 and all(factor >= 0 for factor in penalties)
 
-    def em_penalty(self) -> tuple[float, ChenTan] | None:
-        """The Chen-Tan term, with its factor relative to the data term. Raises unless `suits_em`."""
+    def em_penalty(self) -> EMPenalty | None:
+        """The loss's prior, if it has one. Raises unless `suits_em`."""
         if not self.suits_em:
             raise InputError(
                 f"EM has no closed form for the loss {self.loss!r}. Use solver='adam' or 'lbfgs'."
             )
         data = next(factor for factor, term in self.loss.terms() if is_transport(term))
-        found = [(f / data, term) for f, term in self.loss.terms() if isinstance(term, ChenTan)]
+        found = [
+            EMPenalty(f / data, term) for f, term in self.loss.terms() if isinstance(term, Prior)
+        ]
         return found[0] if found else None
 
 

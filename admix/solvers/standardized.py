@@ -1,13 +1,11 @@
 """A module's free parameters, seen as steps from where they started, in standardised units."""
 
 import torch
-from torch import Tensor
 
-from admix.data.peers import Peers
 from admix.models.family import Family
 from admix.models.mixture import Mixture
-from admix.models.statistics import sum_together
 from admix.models.units import scaled_by
+from admix.passes.gradients import gradients
 
 
 class Standardized:
@@ -39,15 +37,3 @@ class Standardized:
             pulled = torch.autograd.grad(changes, self.steps, gradients(self.parameters))
         for parameter, step, gradient in zip(self.parameters, self.steps, pulled, strict=True):
             parameter.grad, step.grad = None, gradient.contiguous()
-
-
-def gradients(parameters: list[torch.nn.Parameter]) -> list[Tensor]:
-    return [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
-
-
-def sum_gradients(peers: Peers, parameters: list[torch.nn.Parameter], values: Tensor) -> Tensor:
-    """Sum the parameters' gradients, and `values`, over all processes in one exchange."""
-    values, *summed = sum_together(peers, [values, *gradients(parameters)])
-    for parameter, gradient in zip(parameters, summed, strict=True):
-        parameter.grad = gradient
-    return values

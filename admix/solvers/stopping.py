@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from admix.data.problem import Problem
 from admix.errors import InputError
 from admix.models.mixture import Mixture
 from admix.solvers.loop import StoppingRule
-from admix.solvers.problem import Problem
 from admix.solvers.settings import Settings
 
 _NATS_PER_PARAMETER = 1e-4

@@ -6,11 +6,7 @@ import torch
 from torch import Tensor
 
 from admix.data.profile import Profile
-from admix.models.elliptical import Elliptical
-from admix.models.exponential_families.base import ExponentialFamily
-from admix.models.family import Family
 from admix.models.mixture import Mixture
-from admix.models.product import Product
 from admix.solvers.loop import State
 
 _MARGIN = 10.0
@@ -58,23 +54,5 @@ class Truncation:
 def _extents(model: Mixture, mean: Tensor, scale: Tensor) -> Tensor:
     """Magnitudes that are all bounded just when the parameters lie in a compact set."""
     lightness = (len(model.logits) * model.weights.double()).reciprocal()
-    parts = [lightness, *_family_extents(model.components, mean, scale)]
+    parts = [lightness, *model.components.magnitudes(mean, scale)]
     return torch.cat([part.flatten() for part in parts])
-
-
-def _family_extents(family: Family, mean: Tensor, scale: Tensor) -> list[Tensor]:
-    if isinstance(family, Product):
-        return [
-            extent
-            for part, columns in zip(family.parts, family.columns, strict=True)
-            for extent in _family_extents(part, mean[columns], scale[columns])  # type: ignore[arg-type]
-        ]
-    if isinstance(family, ExponentialFamily) and family.discrete:
-        # Their parameters are kept finite, and a probability of zero is no fault.
-        return []
-    if (moments := family.moments()) is None:
-        return [parameter.abs().double() for parameter in family.parameters()]
-    center, variance = moments
-    # Variances given the earlier columns stand in for eigenvalues, which cost far more.
-    least = family.covariance.pivots() if isinstance(family, Elliptical) else variance.sqrt()
-    return [(center - mean).abs() / scale, variance / scale**2, (scale / least).square()]

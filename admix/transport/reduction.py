@@ -21,6 +21,21 @@ _OWN_STARTS = 10
 
 @dataclass(frozen=True)
 class Reduction:
+    """What `reduce_mixture` found.
+
+    Args:
+        mixture: the reduced mixture.
+        plan: the weight that each old component sends to each new one.
+        history: the objective after each step.
+        converged: whether it stopped before `max_iter`.
+
+    Example:
+        >>> import admix
+        >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
+        >>> admix.transport.reduce_mixture(model, 1).mixture.components.loc.tolist()
+        [[1.0]]
+    """
+
     mixture: Mixture
     plan: Tensor  # (m, k): the weight that each original component gives each new one
     history: list[float]  # the objective at the best start, and after each step from it

@@ -11,14 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from admix.data.tables.cells import NumberFormat
-from admix.data.tables.source import Chunk, Request, Source, batch_of, check_width
+from admix.data.tables.raw import Chunk, RawTable, Request, batch_of, check_width
 from admix.errors import InputError
 
 _CELLS_PER_CHUNK = 2**19
 _SAMPLE_CELLS = 20_000
 
 
-def open_parquet(file: IO[bytes], name: str, numbers: NumberFormat) -> Source:
+def open_parquet(file: IO[bytes], name: str, numbers: NumberFormat) -> RawTable:
     import pyarrow.parquet as pq
 
     reader = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
@@ -45,10 +45,10 @@ def open_parquet(file: IO[bytes], name: str, numbers: NumberFormat) -> Source:
             start += len(batch)
 
     float32 = frozenset(j for j, kind in enumerate(schema.types) if kind == pa.float32())
-    return Source(name, "row", header, sample, chunks, numbers, notices, float32)
+    return RawTable(name, "row", header, sample, chunks, numbers, notices, float32)
 
 
-def open_npy(file: IO[bytes], name: str, numbers: NumberFormat) -> Source:
+def open_npy(file: IO[bytes], name: str, numbers: NumberFormat) -> RawTable:
     array = _map_npy(file, name)
     fields = array.dtype.names
     width = len(fields) if fields else array.shape[1]
@@ -69,10 +69,10 @@ def open_npy(file: IO[bytes], name: str, numbers: NumberFormat) -> Source:
     numbers = replace(numbers, decimal=numbers.point)
     if fields:
         sample = [_sample(column(j, 0, _sample_rows(width))) for j in range(width)]
-        return Source(name, "row", list(fields), sample, chunks, numbers, [], float32)
+        return RawTable(name, "row", list(fields), sample, chunks, numbers, [], float32)
     # Every column of a plain array is a feature, so its values need no examining.
     zeros: list[Sequence[str]] = [("0",) * min(1, len(array))] * width
-    return Source(name, "row", None, zeros, chunks, numbers, [], float32, array)
+    return RawTable(name, "row", None, zeros, chunks, numbers, [], float32, array)
 
 
 def _map_npy(file: IO[bytes], name: str) -> np.ndarray:

@@ -12,9 +12,9 @@ from admix.data.tables.convert import Converter, Piece, Tally
 from admix.data.tables.kinds import Kind
 from admix.data.tables.levels import Coder
 from admix.data.tables.names import listed, shown
-from admix.data.tables.plan import Plan
+from admix.data.tables.raw import Chunk, RawTable
+from admix.data.tables.roles import ColumnRoles
 from admix.data.tables.rows import IdColumns, RowOrigins
-from admix.data.tables.source import Chunk, Source
 from admix.data.tables.table import Table
 from admix.errors import InputError
 
@@ -29,7 +29,7 @@ _HOW_TO_KEEP = {
 
 
 class Collector:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: ColumnRoles) -> None:
         self.plan = plan
         options = plan.options
         self.n_rows = 0
@@ -50,7 +50,7 @@ class Collector:
         self.events: dict[str, tuple[int, str]] = {}
         self.notices: list[str] = []
 
-    def read(self, source: Source) -> None:
+    def read(self, source: RawTable) -> None:
         converter = Converter(source, self.plan, self.plan.locate_columns(source))
         self.origins.begin_file(self.n_rows, f"{source.name} {source.unit}")
         if source.array is not None and self._is_usable_as_it_is(source.array, converter):
@@ -119,7 +119,7 @@ class Collector:
             self.blocks.append(self.values.finish())
             self.values = Spool()
 
-    def _add(self, piece: Piece, source: Source) -> None:
+    def _add(self, piece: Piece, source: RawTable) -> None:
         def place(row: int) -> str:
             return source.place(piece.chunk.lines[row])
 

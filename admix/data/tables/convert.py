@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from admix.data.tables.cells import NumberFormat, is_number
 from admix.data.tables.names import shown
-from admix.data.tables.plan import Plan, Positions
-from admix.data.tables.source import Chunk, Request, Source
+from admix.data.tables.raw import Chunk, RawTable, Request
+from admix.data.tables.roles import ColumnRoles, Positions
 from admix.errors import InputError
 
 _TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt|mean|average)\s*:?\s*", re.I)
@@ -48,7 +48,7 @@ class Piece:
 
 
 class Converter:
-    def __init__(self, source: Source, plan: Plan, positions: Positions) -> None:
+    def __init__(self, source: RawTable, plan: ColumnRoles, positions: Positions) -> None:
         self.source, self.plan, self.positions = source, plan, positions
         options, roles = plan.options, positions.roles
         self.measured = [i for i in range(len(plan.features)) if i not in plan.categorical]

@@ -13,7 +13,7 @@ from admix.data.tables.cells import is_number
 from admix.data.tables.encoding import count_byte
 from admix.data.tables.layout import Row, is_comment, usual_width
 from admix.data.tables.options import ReadOptions
-from admix.data.tables.source import check_width
+from admix.data.tables.raw import check_width
 from admix.errors import InputError
 
 WHITESPACE = " "

@@ -20,7 +20,7 @@ from admix.data.tables.binary import open_npy, open_parquet
 from admix.data.tables.cells import NumberFormat
 from admix.data.tables.names import listed
 from admix.data.tables.options import ReadOptions
-from admix.data.tables.source import Source
+from admix.data.tables.raw import RawTable
 from admix.data.tables.text import open_text
 from admix.data.tables.workbook import open_workbook
 from admix.errors import InputError
@@ -50,7 +50,7 @@ _DAMAGE = (
 
 
 @contextmanager
-def open_source(path: str | os.PathLike[str], options: ReadOptions) -> Iterator[Source]:
+def open_source(path: str | os.PathLike[str], options: ReadOptions) -> Iterator[RawTable]:
     """Open a file, or standard input for "-". Failures while it is read become InputError."""
     name = "standard input" if path == "-" else os.fspath(path)
     try:
@@ -116,7 +116,7 @@ def _unpacked(file: IO[bytes], name: str, stack: ExitStack) -> IO[bytes]:
         raise InputError(f"{name} is encrypted or unusually compressed. Unpack it.") from error
 
 
-def _source(packed: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Source:
+def _source(packed: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> RawTable:
     file = _unpacked(packed, name, stack)
     start = _start(file)
     for magic, reason in _REFUSED.items():

@@ -19,7 +19,7 @@ def read_table(paths: Sequence[str | os.PathLike[str]], options: ReadOptions = _
     # These bring in pyarrow.
     from admix.data.tables.collect import Collector
     from admix.data.tables.opening import open_source
-    from admix.data.tables.plan import Plan
+    from admix.data.tables.roles import ColumnRoles
 
     paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not paths:
@@ -34,7 +34,7 @@ def read_table(paths: Sequence[str | os.PathLike[str]], options: ReadOptions = _
             if collector is None and not source.has_rows and index < len(paths):
                 without_rows.append(source)
                 continue
-            collector = collector or Collector(Plan(source, options))
+            collector = collector or Collector(ColumnRoles(source, options))
             collector.read(source)
     assert collector is not None
     for source in without_rows:

@@ -18,7 +18,7 @@ from admix.data.tables.encoding import line_blocks
 from admix.data.tables.layout import Layout, Row, find_layout, first_rows, is_comment, is_empty
 from admix.data.tables.names import shown
 from admix.data.tables.options import ReadOptions
-from admix.data.tables.source import Chunk, Events, Request, Source, chunk_of_rows
+from admix.data.tables.raw import Chunk, Events, RawTable, Request, chunk_of_rows
 from admix.errors import InputError
 
 Block = tuple[bytes, range]
@@ -28,7 +28,7 @@ _EXCEL_HINT = re.compile(rb'"?sep=(.)"?[,;\t]*\r?\n', re.I)
 _COMMON_MISSING = ["", "NA", "N/A", "n/a", "NULL", "null", "None", "?", "#N/A"]
 
 
-def open_text(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOptions) -> Source:
+def open_text(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOptions) -> RawTable:
     notices: list[str] = []
     line = 1 + (options.skip_rows or 0)
     blocks = _without_lines(line_blocks(file, name, options.encoding, notices), line - 1)
@@ -54,7 +54,7 @@ def open_text(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOp
         for (block, lines), is_last in _marking_last(body, dialect):
             yield partial(parser.parse, block, lines, is_last)
 
-    return Source(name, "line", layout.header, layout.sample, chunks, numbers, notices)
+    return RawTable(name, "line", layout.header, layout.sample, chunks, numbers, notices)
 
 
 def _without_lines(blocks: Iterable[bytes], count: int) -> Iterator[bytes]:

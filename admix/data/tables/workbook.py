@@ -12,7 +12,7 @@ from admix.data.tables.cells import NumberFormat, is_number
 from admix.data.tables.layout import Layout, Row, find_layout, first_rows, is_empty
 from admix.data.tables.names import folded, listed, shown
 from admix.data.tables.options import ReadOptions
-from admix.data.tables.source import Chunk, Events, Request, Source, chunk_of_rows
+from admix.data.tables.raw import Chunk, Events, RawTable, Request, chunk_of_rows
 from admix.errors import InputError
 
 _CELLS_PER_CHUNK = 2**17
@@ -24,7 +24,7 @@ class _Stored(str):
 
 def open_workbook(
     file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOptions
-) -> Source:
+) -> RawTable:
     import openpyxl
 
     with _reading(name):
@@ -43,7 +43,7 @@ def open_workbook(
         return _chunks(body, name, layout, numbers.point, request)
 
     notices += layout.notices + doubts
-    return Source(name, "row", layout.header, layout.sample, chunks, numbers, notices)
+    return RawTable(name, "row", layout.header, layout.sample, chunks, numbers, notices)
 
 
 @contextmanager

@@ -51,6 +51,10 @@ class Covariance(nn.Module):
         scale = torch.diag_embed(self.scale()) if self.diagonal else self.scale()
         return scale.expand(*scale.shape[:-3], self.n_components, -1, -1)
 
+    def any_root(self) -> tuple[Tensor, bool]:
+        """The cheapest R `(..., k, d, d)` with R Rᵀ the covariances, and whether it is triangular."""
+        return self.scale(), True
+
     def matrix(self) -> Tensor:
         tril = self.scale_tril()
         return tril @ tril.mT

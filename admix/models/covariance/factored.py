@@ -111,6 +111,9 @@ class Root(Covariance):
     def scale(self) -> Tensor:
         return tril_from_root(self.root)
 
+    def any_root(self) -> tuple[Tensor, bool]:
+        return self.root, False
+
     def fit(self, sample: Tensor, mass: Tensor) -> None:
         self.root.copy_(cholesky(pooled(sample, mass) if self.tied else sample))
 

@@ -102,6 +102,10 @@ class ExponentialFamily(Family):
                 if high is not None:
                     raw.clamp_(max=high)
 
+    def magnitudes(self, mean: Tensor, scale: Tensor) -> list[Tensor]:
+        # Discrete parameters are kept finite, and a probability of zero is no fault.
+        return [] if self.discrete else super().magnitudes(mean, scale)
+
     # EM
 
     def expect(self, x: Tensor) -> Expectation:
@@ -192,7 +196,7 @@ class ExponentialFamily(Family):
         return nn.Parameter(torch.randn(shape, generator=torch.Generator().manual_seed(0)) / 2)
 
     @torch.no_grad()
-    def _holding(self, **raw: Tensor) -> Self:
+    def with_raw(self, **raw: Tensor) -> Self:
         """Take these raw parameters, by group, with the first one's dtype and device."""
         like = next(iter(raw.values()))
         self.to(like.device, like.dtype)

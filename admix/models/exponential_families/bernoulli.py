@@ -5,10 +5,23 @@ from typing import Any
 from torch import Tensor, distributions
 
 from admix.models.exponential_families.binomial import Binomial
+from admix.models.registry import register
 
 
+@register
 class Bernoulli(Binomial):
-    """Independent yes-or-no columns, each 1 with chance `probs`."""
+    """Independent yes-or-no columns, each 1 with chance `probs`.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Bernoulli(2, 3))
+        >>> model.log_prob(torch.tensor([[0.0, 1.0, 1.0]])).shape
+        torch.Size([1])
+    """
 
     name = "bernoulli"
     support = "0 or 1"

@@ -11,13 +11,24 @@ from torch.nn.functional import logsigmoid
 from admix.data.profile import Profile
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
+from admix.models.registry import register
 from admix.models.units import Units, scaled_by
 
 
+@register
 class Binomial(ExponentialFamily):
     """Independent counts of successes in `trials` attempts, each with chance `probs`.
 
-    `trials` is one number, or one per column. A fit takes each column's largest value by default.
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        trials: one number, or one per column. A fit takes each column's largest value by default.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Binomial(2, 1, trials=10))
+        >>> model.log_prob(torch.tensor([[7.0]])).shape
+        torch.Size([1])
     """
 
     name = "binomial"
@@ -41,7 +52,7 @@ class Binomial(ExponentialFamily):
     def from_parameters(cls, probs: Any, *trials: Any, **options: Any) -> Self:
         """Components with chances `(k, d)` of success, and `trials` as the constructor takes it."""
         probs = _checks.table("probs", probs, "from 0 to 1")
-        return cls(len(probs), probs.shape[1], *trials, **options)._holding(probs=probs.logit())
+        return cls(len(probs), probs.shape[1], *trials, **options).with_raw(probs=probs.logit())
 
     def options(self) -> dict[str, Any]:
         return {"trials": self.trials}

@@ -1,7 +1,7 @@
 """Categorical components: latent class analysis."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -14,16 +14,28 @@ from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
+from admix.models.registry import register
 
 # Starts see a column with more levels than this with some of them merged.
 _START_LEVELS = 256
 
 
+@register
 class Categorical(ExponentialFamily):
     """Independent columns of category codes from 0 to `levels` - 1.
 
-    `levels` is one number, or one per column. A fit takes each column's largest code plus one by
-    default. `logits` holds all columns' levels side by side.
+    `logits` holds all columns' levels side by side.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        levels: one number, or one per column. A fit takes each column's largest code plus one.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Categorical(2, 2, levels=[2, 3]))
+        >>> model.log_prob(torch.tensor([[1.0, 2.0]])).shape
+        torch.Size([1])
     """
 
     name = "categorical"
@@ -57,13 +69,17 @@ class Categorical(ExponentialFamily):
         return super().for_data(n_components, profile, **options)
 
     @classmethod
+    def coded_columns(cls, options: Mapping[str, Any]) -> list[str]:
+        return ["*"]
+
+    @classmethod
     def from_parameters(cls, probs: Sequence[Any]) -> Self:
         """Components from one table `(k, levels)` of probabilities per column."""
         tables = [_checks.shares(f"probs[{j}]", given) for j, given in enumerate(probs)]
         if len({len(table) for table in tables}) != 1:
             raise InputError("Give one table per column, each with one row per component.")
         family = cls(len(tables[0]), len(tables), [table.shape[1] for table in tables])
-        return family._holding(probs=torch.cat(tables, 1).log())
+        return family.with_raw(probs=torch.cat(tables, 1).log())
 
     def options(self) -> dict[str, Any]:
         return {"levels": self.levels}

@@ -8,12 +8,25 @@ from torch import Tensor, distributions
 from admix.data.profile import Profile
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import Bounds, PositiveFamily
+from admix.models.registry import register
 
 _FLOOR_SHARE = 1e-6
 
 
+@register
 class Exponential(PositiveFamily):
-    """Independent waiting times with means 1 / `rate`."""
+    """Independent waiting times with means 1 / `rate`.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Exponential(2, 1))
+        >>> model.log_prob(torch.tensor([[0.5]])).shape
+        torch.Size([1])
+    """
 
     name = "exponential"
     support = "numbers from 0 up"
@@ -29,7 +42,7 @@ class Exponential(PositiveFamily):
     def from_parameters(cls, rate: Any) -> Self:
         """Components with rates `(k, d)`."""
         rate = _checks.table("rate", rate, "positive")
-        return cls(*rate.shape)._holding(rate=-rate.log())
+        return cls(*rate.shape).with_raw(rate=-rate.log())
 
     def prepare(self, profile: Profile) -> None:
         least = torch.where(profile.minimum > 0, profile.minimum, torch.inf)

@@ -9,16 +9,28 @@ from torch import Tensor, distributions, nn
 from admix.data.profile import Profile
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import Bounds, PositiveFamily
+from admix.models.registry import register
 from admix.models.units import Units, scaled_by
 
 # Past the upper one, the terms of the log density cancel to a few digits.
 _LEAST_CONCENTRATION, _MOST_CONCENTRATION = 1e-4, 1e9
 
 
+@register
 class Gamma(PositiveFamily):
     """Independent positive values with shape `concentration` and `mean` = concentration / `rate`.
 
     Mean and shape are the parameters because they are orthogonal, which suits gradient steps.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Gamma(2, 1))
+        >>> model.log_prob(torch.tensor([[0.5]])).shape
+        torch.Size([1])
     """
 
     name = "gamma"
@@ -36,7 +48,7 @@ class Gamma(PositiveFamily):
         """Components with shapes and rates, `(k, d)` each."""
         shape = _checks.table("concentration", concentration, "positive")
         rate = _checks.table("rate", rate, "positive", like=shape)
-        return cls(*shape.shape)._holding(concentration=shape.log(), mean=(shape / rate).log())
+        return cls(*shape.shape).with_raw(concentration=shape.log(), mean=(shape / rate).log())
 
     def prepare(self, profile: Profile) -> None:
         pooled = torch.where(profile.is_constant, 0.0, (profile.mean / profile.scale).square())

@@ -10,6 +10,7 @@ from torch import Tensor, distributions, nn
 from admix.data.profile import Profile
 from admix.models.exponential_families import _checks
 from admix.models.exponential_families.base import Bounds, PositiveFamily
+from admix.models.registry import register
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Units, scaled_by
 
@@ -18,10 +19,21 @@ _FLOOR_PER_RESOLUTION = 1e-3
 _FLOOR_PER_OFFSET = 1e-6
 
 
+@register
 class LogNormal(PositiveFamily):
     """Independent positive values whose logarithms have mean `loc` and standard deviation `scale`.
 
     The logarithms are taken about the components' median `loc`, so that their squares keep digits.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.LogNormal(2, 1))
+        >>> model.log_prob(torch.tensor([[0.5]])).shape
+        torch.Size([1])
     """
 
     name = "log-normal"
@@ -41,7 +53,7 @@ class LogNormal(PositiveFamily):
         """Components whose logarithms have these means and standard deviations, `(k, d)` each."""
         loc = _checks.table("loc", loc, "finite")
         scale = _checks.table("scale", scale, "positive", like=loc)
-        return cls(*loc.shape)._holding(loc=loc, scale=scale.log())
+        return cls(*loc.shape).with_raw(loc=loc, scale=scale.log())
 
     def prepare(self, profile: Profile) -> None:
         size = profile.maximum.clamp_min(1e-300)

@@ -12,14 +12,26 @@ from admix.errors import InputError
 from admix.models.exponential_families import _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
 from admix.models.family import Expectation
+from admix.models.registry import register
 from admix.models.statistics import Sums
 
 
+@register
 class Multinomial(ExponentialFamily):
     """Rows of counts that share their total among the columns with chances `probs`.
 
-    Each row's density is conditional on its own total. `trials` is only the total of sampled
-    rows; a fit takes the data's mean total by default. Rows may be a sparse COO tensor.
+    Each row's density is conditional on its own total. Rows may be a sparse COO tensor.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        trials: the total of sampled rows. A fit takes the data's mean total by default.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Multinomial(2, 3))
+        >>> model.log_prob(torch.tensor([[2.0, 0.0, 5.0]])).shape
+        torch.Size([1])
     """
 
     name = "multinomial"
@@ -43,7 +55,7 @@ class Multinomial(ExponentialFamily):
     def from_parameters(cls, probs: Any, trials: int = 1) -> Self:
         """Components with chances `(k, d)` whose rows sum to 1."""
         probs = _checks.shares("probs", probs)
-        return cls(len(probs), probs.shape[1], trials)._holding(probs=probs.log())
+        return cls(len(probs), probs.shape[1], trials).with_raw(probs=probs.log())
 
     def options(self) -> dict[str, Any]:
         return {"trials": self.trials}

@@ -8,11 +8,24 @@ from torch import Tensor, distributions
 
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
+from admix.models.registry import register
 from admix.models.units import Units, scaled_by
 
 
+@register
 class Poisson(ExponentialFamily):
-    """Independent counts with means `rate`."""
+    """Independent counts with means `rate`.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Poisson(2, 1))
+        >>> model.log_prob(torch.tensor([[3.0]])).shape
+        torch.Size([1])
+    """
 
     name = "poisson"
     support = "whole numbers from 0 up"
@@ -27,7 +40,7 @@ class Poisson(ExponentialFamily):
     def from_parameters(cls, rate: Any) -> Self:
         """Components with means `(k, d)`."""
         rate = _checks.table("rate", rate, "zero or more")
-        return cls(*rate.shape)._holding(rate=rate.log())
+        return cls(*rate.shape).with_raw(rate=rate.log())
 
     @property
     def rate(self) -> Tensor:

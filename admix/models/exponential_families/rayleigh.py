@@ -7,10 +7,23 @@ from torch import Tensor, distributions
 
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import Bounds, PositiveFamily
+from admix.models.registry import register
 
 
+@register
 class Rayleigh(PositiveFamily):
-    """Independent magnitudes, each of a plane Gaussian vector with standard deviation `scale`."""
+    """Independent magnitudes, each of a plane Gaussian vector with standard deviation `scale`.
+
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.Rayleigh(2, 1))
+        >>> model.log_prob(torch.tensor([[0.5]])).shape
+        torch.Size([1])
+    """
 
     name = "rayleigh"
     groups = {"scale": "log_scale"}
@@ -23,7 +36,7 @@ class Rayleigh(PositiveFamily):
     def from_parameters(cls, scale: Any) -> Self:
         """Components with scales `(k, d)`."""
         scale = _checks.table("scale", scale, "positive")
-        return cls(*scale.shape)._holding(scale=scale.log())
+        return cls(*scale.shape).with_raw(scale=scale.log())
 
     @property
     def scale(self) -> Tensor:

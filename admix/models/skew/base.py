@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,7 @@ from admix.models.units import Unit, Units, scaled_by
 MAX_ERROR = 0.005
 _POINTS_RANGE = (2 * REPLICATES, 2**20)
 _POINTS_UNFITTED, _POINTS_AT_START, _POINTS_MOST_REFINED = 1024, 128, 2**14
+_POINTS_DRAWN = 256
 _ROWS_CHECKED = 32
 
 
@@ -222,6 +223,15 @@ class Skewed(Elliptical):
         if self.df is not None:
             self.df.start()
         self.n_points.fill_(self._points_given or _POINTS_AT_START)
+
+    def linear_image(self, matrix: Tensor, offset: Tensor, blur: Tensor, **options: Any) -> Self:
+        if self.df is not None:
+            options["df"] = self.df().tolist()
+        image = super().linear_image(
+            matrix, offset, blur, q=self.q, n_points=_POINTS_DRAWN, **options
+        )
+        image.skew.data.copy_(matrix.T @ self.skew_matrix)
+        return image
 
     def _scatter(self, statistics: Statistics) -> Tensor:
         """The sum of r E[W e eᵀ] for the noise e = x - loc - skew U, at the current parameters."""

@@ -3,25 +3,58 @@
 from typing import Any
 
 from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption
+from admix.models.registry import register
 from admix.models.skew.base import MAX_ERROR, Skewed
 
 
+@register
 class SkewNormal(Skewed):
-    """Canonical fundamental skew-normal components.
+    """Canonical fundamental skew-normal components. For q > 1 the density is an estimate.
 
-    The skew matrix is d x `q` (1 by default), or diagonal with `skew_type="diag"`. For q > 1 the
-    density is an estimate from quasi-random points, randomised by `seed`. A fit starts with
-    `n_points` and adds more until a row's log density typically has an error within `max_error`.
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        covariance_type: "full", "tied", "diag", "spherical", or one of mclust's 14 codes.
+        parameterization: "cholesky", or "root" for U Uᵀ with U unconstrained.
+        reg_covar: added to every variance. The default guard is free of units.
+        q: the number of skew directions; 1 by default.
+        skew_type: "full" for a d x q skew matrix, or "diag".
+        n_points: the quasi-random points that a fit starts with, for q > 1.
+        max_error: a fit adds points until a row's log density is typically this exact.
+        seed: randomises the points.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.SkewNormal(3, 2))
+        >>> model.log_prob(torch.tensor([[0.0, 1.0]])).shape
+        torch.Size([1])
     """
 
     name = "skew-normal"
 
 
+@register
 class SkewT(Skewed):
-    """Canonical fundamental skew-t (CFUST) components.
+    """Canonical fundamental skew-t (CFUST) components. For q > 1 the density is an estimate.
 
-    The options are those of `SkewNormal`, and `df`: "each" or "shared" to estimate the degrees of
-    freedom, or one or k numbers to fix them.
+    Args:
+        n_components: the number of components, K.
+        n_features: the number of columns, d.
+        covariance_type: "full", "tied", "diag", "spherical", or one of mclust's 14 codes.
+        parameterization: "cholesky", or "root" for U Uᵀ with U unconstrained.
+        reg_covar: added to every variance. The default guard is free of units.
+        df: "each" or "shared" to estimate the degrees of freedom, or 1 or K numbers to fix them.
+        q: the number of skew directions; 1 by default.
+        skew_type: "full" for a d x q skew matrix, or "diag".
+        n_points: the quasi-random points that a fit starts with, for q > 1.
+        max_error: a fit adds points until a row's log density is typically this exact.
+        seed: randomises the points.
+
+    Example:
+        >>> import torch, admix
+        >>> model = admix.Mixture(admix.models.SkewT(3, 2))
+        >>> model.log_prob(torch.tensor([[0.0, 1.0]])).shape
+        torch.Size([1])
     """
 
     name = "skew-t"

@@ -1,6 +1,6 @@
 """Pictures of a search and of a fit's course."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,19 +9,15 @@ from matplotlib.ticker import MaxNLocator
 from admix.errors import InputError
 from admix.reporting import narrative
 from admix.reporting.plots import canvas
-from admix.reporting.plots.scene import fitted_part
+from admix.reporting.plots.plot_data import fitted_part
 from admix.reporting.wording import cluster_color, printable
-
-if TYPE_CHECKING:
-    from admix.estimators.predictor import Predictor
-    from admix.estimators.selection import Selection
 
 FLAT = 1e-3  # a change in the objective per row that is not worth a picture
 _MOST_NAMED = 6
 _MARKERS = "os^Dvp"
 
 
-def selection(result: "Selection", *, ax: Axes | None = None) -> Figure:
+def selection(result: Any, *, ax: Axes | None = None) -> Figure:
     """The criterion of an `admix.select` result by number of components, a curve per structure."""
     if not hasattr(result, "table"):
         raise InputError(f"This is a {type(result).__name__}. Give what admix.select returns.")
@@ -59,9 +55,7 @@ def candidates(table: list[Any], criterion: str, ax: Axes | None = None) -> Figu
     return figure
 
 
-def convergence(
-    estimator: "Predictor", *, label: str | None = None, ax: Axes | None = None
-) -> Figure:
+def convergence(estimator: Any, *, label: str | None = None, ax: Axes | None = None) -> Figure:
     """The objective per row at each iteration. To compare fits, give one `ax` and a `label` each."""
     record = fitted_part(estimator).record
     if not record.history:

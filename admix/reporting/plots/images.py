@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,16 +11,13 @@ from matplotlib.figure import Figure
 
 from admix.errors import InputError
 from admix.reporting.plots import canvas
-from admix.reporting.plots.scene import fitted_part
+from admix.reporting.plots.plot_data import fitted_part
 from admix.reporting.wording import percent
-
-if TYPE_CHECKING:
-    from admix.estimators.predictor import Predictor
 
 _PER_ROW, _MOST_SHOWN = 10, 100
 
 
-def mean_images(estimator: "Predictor", *, shape: Sequence[int] | None = None) -> Figure:
+def mean_images(estimator: Any, *, shape: Sequence[int] | None = None) -> Figure:
     """Each component's mean as an image, mapped back through the model's PCA.
 
     `shape` is (height, width) or (channels, height, width). A model fitted on images knows it.
@@ -32,7 +29,7 @@ def mean_images(estimator: "Predictor", *, shape: Sequence[int] | None = None) -
         moments, weights = model.components.moments(), model.weights[:k].cpu().numpy()
         if moments is None:
             raise InputError(f"The {model.components.label} family has no means. Define moments().")
-        means = moments[0] if fitted.projection is None else fitted.projection.invert(moments[0])
+        means = fitted.unprojected(moments[0])
     pixels = means.detach().cpu().double().numpy().reshape(k, *size).transpose(0, 2, 3, 1)
     # PCA rings a little below the background, which would turn it grey.
     low = 0.0 if -pixels.min() < 0.25 * pixels.max() else pixels.min()

@@ -1,56 +1,18 @@
 """The components' distributions in one or two dimensions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from admix.errors import InputError
-from admix.models.elliptical import Elliptical
-from admix.models.factor import FactorAnalyzer
 from admix.models.family import Family
-from admix.models.gaussian import Gaussian
 from admix.models.mixture import Mixture
-from admix.models.skew import SkewNormal, SkewT
-from admix.models.student_t import StudentT
 
 Density = Callable[[np.ndarray], np.ndarray]  # points (n, 1 or 2) -> densities (n, k)
 
-_SKEW_POINTS = 256
 _DRAWS, _BINS = 200_000, 120
-
-
-def is_linear(family: Family) -> bool:
-    """Whether linear maps keep it in its family. A user's subclass may have any density."""
-    return type(family) in (Gaussian, FactorAnalyzer, StudentT, SkewNormal, SkewT)
-
-
-def mapped(family: Any, matrix: np.ndarray, offset: np.ndarray, blur: np.ndarray) -> Elliptical:
-    """The components of `x @ matrix + offset`, with the covariance `blur` added to their scale."""
-    w, k = torch.from_numpy(np.ascontiguousarray(matrix)), family.n_components
-    if isinstance(family, FactorAnalyzer):
-        root = w.T @ family.loadings
-        scale = root @ root.mT + (w.T * family.noise[:, None]) @ w
-    elif family.covariance.diagonal:
-        scale = (w.T * family.covariance.variances()[:, None]) @ w
-    else:
-        root = w.T @ family.scale_tril
-        scale = root @ root.mT
-    scale = (scale + torch.from_numpy(blur)).expand(k, -1, -1)
-    scale = scale + (1e-9 * scale.diagonal(dim1=1, dim2=2) + 1e-300).diag_embed()
-    options: dict[str, Any] = {}
-    if isinstance(family, StudentT | SkewT):
-        options["df"] = family.df().expand(k).tolist()
-    if isinstance(family, SkewNormal | SkewT):
-        options |= {"q": family.q, "n_points": _SKEW_POINTS}
-    kind = Gaussian if isinstance(family, FactorAnalyzer) else type(family)
-    result = kind.from_parameters(family.loc @ w + torch.from_numpy(offset), scale, **options)
-    result.requires_grad_(False)
-    if isinstance(result, SkewNormal | SkewT):
-        result.skew.copy_(w.T @ family.skew_matrix)
-    return result
 
 
 def column_density(family: Family, columns: list[int]) -> Density | None:
@@ -94,15 +56,13 @@ def sampled_density(family: Family) -> Density:
     return lambda points: np.column_stack([surface(points) for surface in surfaces])
 
 
-def ellipse(family: Gaussian | StudentT, component: int, mass: float) -> np.ndarray:
-    """Points `(m, 2)` on the density contour that holds `mass` of a bivariate component."""
-    radius_squared = -2 * np.log1p(-mass)
-    if isinstance(family, StudentT):
-        df = float(family.df()[component])
-        radius_squared = df * np.expm1(radius_squared / df)
+def ellipses(family: Family | None, mass: float) -> np.ndarray | None:
+    """Points `(k, m, 2)` on the contours that hold `mass` of bivariate elliptical components."""
+    if family is None or (roots := family.contour_roots(mass)) is None:
+        return None
     angle = np.linspace(0, 2 * np.pi, 121)
-    circle = np.sqrt(radius_squared) * np.column_stack([np.cos(angle), np.sin(angle)])
-    return family.loc[component].numpy() + circle @ family.scale_tril[component].numpy().T
+    circle = np.column_stack([np.cos(angle), np.sin(angle)])
+    return np.asarray(roots[0].numpy()[:, None] + circle @ roots[1].mT.numpy())
 
 
 def enclosing_levels(density: np.ndarray, cell: float, masses: tuple[float, ...]) -> list[float]:

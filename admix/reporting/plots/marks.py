@@ -8,11 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.ticker import MaxNLocator
 
-from admix.models.gaussian import Gaussian
-from admix.models.student_t import StudentT
 from admix.reporting.plots.canvas import INK, LITERAL
-from admix.reporting.plots.marginals import ellipse, enclosing_levels
-from admix.reporting.plots.scene import Scene
+from admix.reporting.plots.marginals import ellipses, enclosing_levels
+from admix.reporting.plots.plot_data import PlotData
 from admix.reporting.plots.views import Axis, View
 from admix.reporting.wording import NOISE, cluster_color, printable
 
@@ -21,12 +19,11 @@ _MOST_BARS, _MOST_LEVELS_NAMED = 60, 20
 _MANY_CLUSTERS = 6
 
 
-def limits(scene: Scene, view: View) -> np.ndarray:
+def limits(data: PlotData, view: View) -> np.ndarray:
     """Each axis's `(low, high)`."""
-    shown = np.where(scene.is_near(view.points), view.points, np.nan)
+    shown = np.where(data.is_near(view.points), view.points, np.nan)
     low, high = np.fmin.reduce(shown), np.fmax.reduce(shown)
-    if len(view.axes) == 2 and isinstance(view.family, Gaussian | StudentT):
-        rings = [ellipse(view.family, i, _MASSES[-1]) for i in range(view.family.n_components)]
+    if len(view.axes) == 2 and (rings := ellipses(view.family, _MASSES[-1])) is not None:
         room = 0.1 * (high - low)  # for outlines that reach a little past the rows
         low = np.clip(np.min(rings, axis=(0, 1)), low - room, low)
         high = np.clip(np.max(rings, axis=(0, 1)), high, high + room)
@@ -54,9 +51,9 @@ def on_grid(view: View, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
     return view.density(places.reshape(-1, 2)).reshape(len(ys), len(xs), -1)
 
 
-def frame(ax: Axes, scene: Scene, view: View) -> list[str]:
+def frame(ax: Axes, data: PlotData, view: View) -> list[str]:
     """Set the limits and name the axes. Like the others here, it returns notes for the reader."""
-    bounds = limits(scene, view)
+    bounds = limits(data, view)
     for side, axis, ends in zip("xy", view.axes, bounds, strict=False):
         ax.set(**{f"{side}lim": padded(ends, axis)})
         ruler = ax.xaxis if side == "x" else ax.yaxis
@@ -68,8 +65,8 @@ def frame(ax: Axes, scene: Scene, view: View) -> list[str]:
         elif axis.is_discrete:
             ruler.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     n, notes = len(view.points), []
-    if n < scene.n_given:
-        notes.append(f"{n:,} of {scene.n_given:,} rows")
+    if n < data.n_given:
+        notes.append(f"{n:,} of {data.n_given:,} rows")
     if outside := int(((view.points < bounds[:, 0]) | (view.points > bounds[:, 1])).any(1).sum()):
         notes.append(f"{outside:,} out of view")
     return notes
@@ -80,14 +77,14 @@ def dot_area(n: int) -> float:
 
 
 def points(
-    ax: Axes, scene: Scene, view: View, area: float | np.ndarray, color: str | None = None
+    ax: Axes, data: PlotData, view: View, area: float | np.ndarray, color: str | None = None
 ) -> list[str]:
-    places, notes = _jittered(scene, view)
-    palette = to_rgba_array([color or cluster_color(cluster) for cluster in scene.clusters], 0.75)
-    colors = palette[scene.labels]
+    places, notes = _jittered(data, view)
+    palette = to_rgba_array([color or cluster_color(cluster) for cluster in data.clusters], 0.75)
+    colors = palette[data.labels]
     # In random order, so that no cluster hides another.
     order = np.random.default_rng(0).permutation(len(places))
-    is_noise = scene.labels == NOISE
+    is_noise = data.labels == NOISE
     kinds = (
         (is_noise, {"marker": "x", "linewidths": 0.7}, "c"),
         (~is_noise & ~view.is_imputed, {"linewidths": 0}, "c"),
@@ -101,18 +98,19 @@ def points(
     return notes + ["hollow: values imputed"] * bool((view.is_imputed & ~is_noise).any())
 
 
-def outlines(ax: Axes, scene: Scene, view: View) -> list[str]:
+def outlines(ax: Axes, data: PlotData, view: View) -> list[str]:
     """Density contours that hold fixed shares of each component."""
     if view.density is None or any(axis.is_discrete for axis in view.axes):
         return []
-    k = scene.model.n_components
+    k = data.model.n_components
     masses = _MASSES_OF_MANY if k > _MANY_CLUSTERS else _MASSES
     widths = (0.8,) if k > _MANY_CLUSTERS else (1.5, 0.9)
-    if isinstance(view.family, Gaussian | StudentT):
-        for component, (mass, width) in product(range(k), zip(masses, widths, strict=True)):
-            ax.plot(*ellipse(view.family, component, mass).T, c=cluster_color(component), lw=width)
+    rings = [found for mass in masses if (found := ellipses(view.family, mass)) is not None]
+    if rings:
+        for component, (own, width) in product(range(k), zip(rings, widths, strict=True)):
+            ax.plot(*own[component].T, c=cluster_color(component), lw=width)
     else:
-        for component, xs, ys, density in _surfaces(scene, view):
+        for component, xs, ys, density in _surfaces(data, view):
             levels = enclosing_levels(density, (xs[1] - xs[0]) * (ys[1] - ys[0]), masses)
             for level, width in zip(levels, widths, strict=False):
                 if density.min() < level < density.max():
@@ -121,22 +119,22 @@ def outlines(ax: Axes, scene: Scene, view: View) -> list[str]:
     return [f"outlines hold {' and '.join(f'{mass:.0%}' for mass in masses)} of each component"]
 
 
-def numbers(ax: Axes, scene: Scene, view: View) -> None:
+def numbers(ax: Axes, data: PlotData, view: View) -> None:
     """Each cluster's number, in its middle: colours alone do not serve every reader."""
-    size = 7 if scene.model.n_components > 10 else 9
-    for cluster in np.unique(scene.labels[scene.labels != NOISE]).tolist():
-        x, y = np.median(view.points[scene.labels == cluster], axis=0)
+    size = 7 if data.model.n_components > 10 else 9
+    for cluster in np.unique(data.labels[data.labels != NOISE]).tolist():
+        x, y = np.median(view.points[data.labels == cluster], axis=0)
         disc = {"boxstyle": "circle,pad=0.2", "fc": "#ffffffd9", "ec": cluster_color(cluster)}
         ax.text(x, y, str(cluster), ha="center", va="center", size=size, color=INK, bbox=disc)
 
 
-def histogram(ax: Axes, scene: Scene, view: View) -> list[str]:
+def histogram(ax: Axes, data: PlotData, view: View) -> list[str]:
     """The observed values stacked by cluster, under the model's density."""
-    bounds, axis = limits(scene, view)[0], view.axes[0]
-    values, labels = view.points[~view.is_imputed, 0], scene.labels[~view.is_imputed]
+    bounds, axis = limits(data, view)[0], view.axes[0]
+    values, labels = view.points[~view.is_imputed, 0], data.labels[~view.is_imputed]
     edges = _bin_edges(values, bounds, axis)
     below = np.zeros(len(edges) - 1)
-    for cluster in scene.clusters:
+    for cluster in data.clusters:
         counts = np.histogram(values[labels == cluster], edges)[0]
         top = below + counts / (max(len(values), 1) * np.diff(edges))
         fill: dict = {"color": cluster_color(cluster), "alpha": 0.45, "linewidth": 0}
@@ -148,7 +146,7 @@ def histogram(ax: Axes, scene: Scene, view: View) -> list[str]:
     if view.density is None:
         return []
     places = grid(bounds, axis, 400)
-    weights = scene.model.weights[: scene.model.n_components].numpy()
+    weights = data.model.weights[: data.model.n_components].numpy()
     curves = view.density(places[:, None]) * weights
     dots = "o" if axis.is_discrete and len(places) <= _MOST_BARS else ""
     style: dict = {"marker": dots, "markersize": 3, "linestyle": "" if axis.levels else "-"}
@@ -173,13 +171,15 @@ def _bin_edges(values: np.ndarray, bounds: np.ndarray, axis: Axis) -> np.ndarray
     return first + width * np.arange((high - first) // width + 2)
 
 
-def _surfaces(scene: Scene, view: View) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+def _surfaces(
+    data: PlotData, view: View
+) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
     """Each component's density on a grid. A grid costs all k densities, so many share one."""
-    k = scene.model.n_components
+    k = data.model.n_components
     if k > _MANY_CLUSTERS:
         grids = [(range(k), view.points, 0.3, 160)]
     else:
-        grids = [(range(i, i + 1), view.points[scene.labels == i], 0.7, 90) for i in range(k)]
+        grids = [(range(i, i + 1), view.points[data.labels == i], 0.7, 90) for i in range(k)]
     for components, members, margin, size in grids:
         low, high = np.quantile(members, [0.02, 0.98], axis=0) if len(members) else np.zeros((2, 2))
         if (high > low).all():
@@ -188,10 +188,10 @@ def _surfaces(scene: Scene, view: View) -> Iterator[tuple[int, np.ndarray, np.nd
             yield from ((i, xs, ys, densities[..., i]) for i in components)
 
 
-def _jittered(scene: Scene, view: View) -> tuple[np.ndarray, list[str]]:
+def _jittered(data: PlotData, view: View) -> tuple[np.ndarray, list[str]]:
     """Spread out rows that would hide one another."""
     reach = np.array([0.3 * axis.is_discrete for axis in view.axes])
     if not reach.any() and len(np.unique(view.points, axis=0)) < len(view.points) / 3:
-        reach = 0.02 * np.ptp(limits(scene, view), axis=1)
+        reach = 0.02 * np.ptp(limits(data, view), axis=1)
     noise = np.random.default_rng(0).uniform(-1, 1, view.points.shape)
     return view.points + reach * noise, ["jittered"] * bool(reach.any())

@@ -3,18 +3,20 @@
 import copy
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from admix.data.problem import Problem
 from admix.errors import FitError
 from admix.models.mixture import Mixture
 from admix.solvers.loop import Monitor
-from admix.solvers.problem import Problem
+from admix.solvers.runs import COLLAPSE_COST, TO_THE_END, Run, SeparateRuns, n_collapsed
 from admix.solvers.settings import Settings
 from admix.solvers.sia.descent import DESCENTS, Penalty
-from admix.solvers.sia.starts import filled, start_from_medians
+from admix.solvers.sia.starts import start_from_medians
 from admix.solvers.starts.partitions import cluster_means, standardize
 
 # Each is the weight of the mean divergence between two components, against one row's likelihood.
@@ -26,18 +28,13 @@ _BRIEF_MARGIN = 0.9
 _RIDGE = 1e-8
 
 
-@dataclass
-class _Trial:
-    start: Mixture  # where step two begins, if this trial wins
-    penalty: Penalty
-    descent: str
-    spread: float = math.inf
-    collapsed: bool = True
-    finished: bool = False
+@dataclass(kw_only=True)
+class _Trial(Run):
+    """Its `model` is where step two begins, if this trial wins."""
 
-    @property
-    def rank(self) -> tuple[bool, float]:
-        return self.collapsed, self.spread / (_BRIEF_MARGIN if self.descent == "brief" else 1)
+    penalty: Penalty
+    descent: str = "converge"
+    spread: float = math.inf
 
 
 def at_strength(penalty: Penalty, strength: float, model: Mixture, problem: Problem) -> Penalty:
@@ -56,20 +53,20 @@ def choose(
     brief run from k-medians competes too.
     """
     trials = [
-        _Trial(model, at_strength(penalty, strength, model, problem), "converge")
+        _Trial(model=model, penalty=at_strength(penalty, strength, model, problem))
         for strength in _STRENGTHS
     ]
     if restart:
         fresh = copy.deepcopy(model)
         start_from_medians(fresh, problem)
-        trials.append(_Trial(fresh, at_strength(penalty, USUAL_STRENGTH, fresh, problem), "brief"))
+        usual = at_strength(penalty, USUAL_STRENGTH, fresh, problem)
+        trials.append(_Trial(model=fresh, penalty=usual, descent="brief"))
 
-    x = standardize(filled(problem), problem.sample.weights())
-    for trial in trials:
-        _advance(trial, problem, settings, x, screening=True)
+    x = standardize(problem.filled_sample, problem.sample.weights())
+    runs = SeparateRuns(trials, partial(_carry_on, problem, settings, x))
+    runs.advance(_SCREENING_ITERATIONS)
     # Components may still merge later, so a trial wins only once it has run to its end.
-    while not (best := min(trials, key=lambda trial: trial.rank)).finished:
-        _advance(best, problem, settings, x, screening=False)
+    best = runs.finished_leader()
 
     report = [
         {
@@ -80,9 +77,9 @@ def choose(
         for trial in trials
     ]
     # Machines may round differently, so all follow the first process.
-    state = {name: value.cpu() for name, value in best.start.state_dict().items()}
+    state = {name: value.cpu() for name, value in best.model.state_dict().items()}
     own = state, best.penalty, best.descent, report
-    state, penalty, descent, report = problem.source.peers.gather(own)[0]
+    state, penalty, descent, report = problem.source.peers.first(own)
     model.load_state_dict(state)
     return penalty, descent, report
 
@@ -94,32 +91,33 @@ def hard_labels(model: Mixture, x: Tensor) -> Tensor:
     return torch.cat([model.joint_log_prob(rows)[:, :k].argmax(1) for rows in parts])
 
 
-def _advance(
-    trial: _Trial, problem: Problem, settings: Settings, x: Tensor, *, screening: bool
+def _carry_on(
+    problem: Problem, settings: Settings, x: Tensor, trial: _Trial, iterations: int | None
 ) -> None:
     """Fit the trial to the sample, and score it on `x`, the sample standardised."""
-    fitted, trial.finished = copy.deepcopy(trial.start), True
+    fitted, trial.budget = copy.deepcopy(trial.model), TO_THE_END
     if not trial.penalty.is_zero:
         local = problem.on(problem.sample)
         share = local.profile.total_weight / problem.profile.total_weight
         loss = trial.penalty.scaled(share).added_to(settings.loss)
         own = replace(settings, loss=loss, monitor=Monitor(), batch_size=None)
-        is_cut = screening and trial.descent == "converge" and settings.learning_rate is None
-        own = replace(own, max_iter=_SCREENING_ITERATIONS) if is_cut else own
+        cut = iterations if trial.descent == "converge" and settings.learning_rate is None else None
         try:
-            result = DESCENTS[trial.descent](fitted, local, own)
+            result = DESCENTS[trial.descent](
+                fitted, local, replace(own, max_iter=cut) if cut else own
+            )
         except FitError:
-            trial.collapsed, trial.spread = True, math.inf
+            trial.merit, trial.spread = -math.inf, math.inf
             return
         if result.reason == "interrupted":
             raise KeyboardInterrupt
-        trial.finished = not is_cut or result.converged
+        if cut and not result.converged:
+            trial.budget = cut
     if trial.descent == "converge":
-        trial.start = fitted
-    with torch.no_grad():
-        collapsed = fitted.components.degenerate()
-    trial.collapsed = collapsed is not None and bool(collapsed.any())
+        trial.model = fitted
     trial.spread = _spread(hard_labels(fitted, problem.sample.x), x, problem.sample.weights())
+    margin = _BRIEF_MARGIN if trial.descent == "brief" else 1
+    trial.merit = -math.log(trial.spread / margin) - COLLAPSE_COST * bool(n_collapsed(fitted))
 
 
 def _spread(labels: Tensor, x: Tensor, weight: Tensor) -> float:

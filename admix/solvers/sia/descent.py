@@ -5,17 +5,17 @@ from typing import Any
 
 import torch
 
+from admix.data.problem import Problem
 from admix.errors import InputError
 from admix.losses import Loss
 from admix.losses.determinant import Determinant
 from admix.losses.kl import KLBackward, KLForward
 from admix.models.mixture import Mixture
 from admix.solvers import gradient
-from admix.solvers.loop import Result, run
-from admix.solvers.problem import Problem
+from admix.solvers.loop import Result
 from admix.solvers.settings import Settings
-from admix.solvers.sia.gaussian_objective import GaussianObjective
-from admix.solvers.stopping import SmallChange, choose_rule
+from admix.solvers.solver import Course, follow
+from admix.solvers.stopping import SmallChange
 
 # The paper omits its learning rate. This one reproduces its pinwheel figure.
 _PAPER_STEPS, _PAPER_TOLERANCE, _PAPER_RATE = 100, 1e-5, 0.01
@@ -66,9 +66,9 @@ def to_convergence(model: Mixture, problem: Problem, settings: Settings) -> Resu
     """L-BFGS; or Adam where a line search does not apply, or a learning rate is given."""
     is_smooth = settings.assignment().temperature > 0 and settings.batch_size is None
     if not is_smooth or settings.learning_rate is not None:
-        return gradient.solve(model, problem, settings)
+        return gradient.Adam().solve(model, problem, settings)
     settings = _with_defaults(settings, max_iter=_LINE_SEARCH_ITERATIONS, tol=_TOLERANCE)
-    return gradient.solve_lbfgs(model, problem, settings)
+    return gradient.LBFGS().solve(model, problem, settings)
 
 
 def briefly(model: Mixture, problem: Problem, settings: Settings) -> Result:
@@ -96,11 +96,8 @@ DESCENTS = {"converge": to_convergence, "brief": briefly, "paper": as_published}
 
 
 def _run(step: gradient.GradientStep, settings: Settings, tol: float) -> Result:
-    if GaussianObjective.serves(step.model, settings.loss):
-        step.objective = GaussianObjective(step.model, step.problem, settings)
     tol = tol if settings.tol is None else settings.tol
-    rule = choose_rule(settings, tol, SmallChange(tol))
-    return run(step, rule, settings.iterations(_PAPER_STEPS), settings.monitor)
+    return follow(Course(step, SmallChange(tol), tol, _PAPER_STEPS), settings)
 
 
 def _with_defaults(settings: Settings, **defaults: Any) -> Settings:

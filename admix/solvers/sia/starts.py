@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor
 
+from admix.data.problem import Problem
 from admix.data.source import Rows
-from admix.models.factor import FactorAnalyzer
-from admix.models.gaussian import Gaussian
 from admix.models.low_rank import principal_axes
 from admix.models.mixture import Mixture
-from admix.solvers.problem import Problem
 from admix.solvers.starts.partitions import (
     cluster_means,
     distinct_partitions,
@@ -23,33 +21,25 @@ _RUNS = 10
 _MEDIAN_ROUNDS = 15
 _REWEIGHTINGS = 2
 _LEAST_VARIANCE_SHARE = 1e-6
-_START_LOADING = 0.1  # in noise standard deviations
-
-
-def filled(problem: Problem) -> Tensor:
-    """The sample in float64, with column means in its gaps."""
-    x = problem.sample.x.double()
-    return torch.where(x.isnan(), problem.profile.mean, x)
 
 
 def start_as_published(model: Mixture, problem: Problem) -> None:
     """k-means in the data's own units, and identity matrices."""
-    x, weight = filled(problem), problem.sample.weights()
+    x, weight = problem.filled_sample.double(), problem.sample.weights()
     labels = k_means(x - x.mean(0), weight, model.n_components, _RUNS, problem.rng("sia"), 100)[0]
     initialize_from_partition(model, problem.sample, labels)
-    family = model.components
-    _set_variances(model, torch.ones_like(x[0]))
-    if isinstance(family, FactorAnalyzer) and family.is_free("loadings"):
-        family.loadings.data.copy_(torch.eye(family.n_features, family.q))
+    model.components.start_uncorrelated(torch.ones_like(x[0]), unit_loadings=True)
 
 
 def start_alike(model: Mixture, problem: Problem, labels: Tensor) -> None:
     """The partition's weights and means, and its pooled variances for every component."""
     initialize_from_partition(model, problem.sample, labels)
-    x, weight = filled(problem), problem.sample.weights()
+    x, weight = problem.filled_sample.double(), problem.sample.weights()
     means = cluster_means(x, weight, labels[None], model.n_components)[0][0]
     variances = weight @ (x - means[labels]).square() / weight.sum()
-    _set_variances(model, variances.clamp_min(_LEAST_VARIANCE_SHARE * problem.profile.scale**2))
+    model.components.start_uncorrelated(
+        variances.clamp_min(_LEAST_VARIANCE_SHARE * problem.profile.scale**2)
+    )
 
 
 def start_from_medians(model: Mixture, problem: Problem) -> None:
@@ -91,19 +81,3 @@ def _k_medians(x: Tensor, weight: Tensor, centers: Tensor) -> tuple[float, Tenso
         mass = shares.sum(1, keepdim=True)
         centers = torch.where(mass > 0, shares @ x / mass, centers)
     return float(cost), labels
-
-
-@torch.no_grad()
-def _set_variances(model: Mixture, variances: Tensor) -> None:
-    family = model.components
-    if isinstance(family, Gaussian) and family.is_free("covariance"):
-        diagonal = family.covariance.diagonal
-        family.set_covariance(variances.expand(family.loc.shape) if diagonal else variances.diag())
-    if isinstance(family, FactorAnalyzer):
-        if family.is_free("log_noise"):
-            family.log_noise.copy_(variances.log())
-        if family.is_free("loadings"):
-            # Short, but not zero: the gradient would never move them from there.
-            lengths = (family.loadings / variances.sqrt()[:, None]).norm(dim=1, keepdim=True)
-            family.loadings.mul_(_START_LOADING / lengths.clamp_min(_START_LOADING))
-    family.project()

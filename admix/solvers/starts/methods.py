@@ -7,32 +7,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admix.data.problem import Problem
 from admix.data.sampling import draw
 from admix.data.source import Rows
 from admix.errors import InputError
 from admix.models.mixture import Mixture
-from admix.solvers.problem import Problem
-from admix.solvers.settings import Settings
 from admix.solvers.starts import partitions
-from admix.solvers.starts.portfolio import Portfolio
 from admix.solvers.starts.seeding import initialize, initialize_from_partition, memberships
 
 _LLOYD_ROUNDS = 100
 _LABELLED_CELLS = 2**24
 
 
-def start(
-    model: Mixture, problem: Problem, settings: Settings, method: str, attempt: int = 0
-) -> None:
+def start_by_name(model: Mixture, problem: Problem, method: str, attempt: int) -> None:
     """Give the model starting parameters. Each `attempt` draws its own random numbers."""
     if method != "auto" and method not in _METHODS:
         raise InputError(f"Unknown init_params {method!r}. Use auto, {', '.join(_METHODS)}.")
-    k, rows = model.n_components, problem.sample
-    check_distinct_rows(problem, k)
-    if k == 1:
+    rows = problem.sample
+    check_distinct_rows(problem, model.n_components)
+    if model.n_components == 1:
         initialize(model, rows, rows.weights().new_ones(len(rows.x), 1))
-    elif method == "auto":
-        Portfolio(problem, attempt).start(model, settings)
     else:
         _METHODS[method](model, problem, problem.rng(f"start {attempt}"))
 
@@ -62,7 +56,7 @@ def start_from_labels(model: Mixture, problem: Problem, labels: Any) -> None:
 
 def start_around(model: Mixture, problem: Problem, centers: Tensor) -> None:
     """Start each component from the rows nearest to its centre."""
-    x = _filled(problem)
+    x = problem.filled_sample.double()
     mean, scale = problem.profile.mean, problem.profile.scale
     labels = partitions.nearest_center((x - mean) / scale, ((centers.to(x) - mean) / scale)[None])[
         0
@@ -71,15 +65,10 @@ def start_around(model: Mixture, problem: Problem, centers: Tensor) -> None:
     initialize(model, problem.sample, memberships(labels, model.n_components) + 1e-12)
 
 
-def _filled(problem: Problem) -> Tensor:
-    x = problem.sample.x.double()
-    return torch.where(x.isnan(), problem.profile.mean, x)
-
-
 def _features(model: Mixture, problem: Problem) -> tuple[Tensor, partitions.Divergence | None]:
     """Coordinates in the data's own units, as scikit-learn's starts use, and their divergence."""
     family = model.components
-    x = family.start_features(_filled(problem).to(problem.source.dtype)).double()
+    x = family.start_features(problem.filled_sample).double()
     if family.divergence(x[:1], x[:1]) is None:
         return x - x.mean(0), None
     return x, family.divergence  # type: ignore[return-value]

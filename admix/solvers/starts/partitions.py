@@ -74,9 +74,7 @@ def nearest_center(x: Tensor, centers: Tensor, divergence: Divergence | None = N
     """Labels `(runs, n)` for centres `(runs, k, d)`."""
     if divergence is not None:
         return torch.stack([divergence(x, own).argmin(1) for own in centers])
-    equal, unit = x.new_zeros(centers.shape[1]), torch.ones_like(centers[0])
-    spheres = (kernels.Components(equal, own, unit, True) for own in centers)
-    return torch.stack([kernels.labels(x, own) for own in spheres])
+    return kernels.nearest_center(x, centers)
 
 
 def k_means(
@@ -87,18 +85,8 @@ def k_means(
     rng: np.random.Generator,
     rounds: int = _LLOYD_ROUNDS,
 ) -> Tensor:
-    """Labels `(runs, n)`, tightest first. Lloyd's algorithm is the hard pass with unit spheres."""
-    centers = x[plus_plus(x, weight, k, runs, rng)]
-    equal, unit = x.new_zeros(runs, k), torch.ones_like(centers)
-    for _ in range(rounds):
-        found = kernels.accumulate(
-            x, weight, kernels.Components(equal, centers, unit, True), temperature=0.0
-        )
-        shift = per_mass(found.first, found.mass)
-        centers = centers + shift
-        if shift.abs().max() <= 1e-9 * centers.abs().max():
-            break
-    return nearest_center(x, centers[found.objective.argsort(descending=True, stable=True)])
+    """Labels `(runs, n)`, tightest first."""
+    return kernels.lloyd(x, weight, x[plus_plus(x, weight, k, runs, rng)], rounds)
 
 
 def bregman_k_means(

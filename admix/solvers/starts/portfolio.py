@@ -1,23 +1,27 @@
 """The default start: many first partitions, simple structures first, then a race."""
 
+import contextlib
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from admix.data.problem import Problem
+from admix.data.source import Rows
 from admix.errors import FitError
-from admix.models.elliptical import Elliptical
+from admix.models.assignment import POSTERIOR
 from admix.models.family import Family
-from admix.models.gaussian import Gaussian
 from admix.models.mixture import Mixture
-from admix.solvers import em
-from admix.solvers.data_pass import collect
-from admix.solvers.problem import Problem
+from admix.passes.statistics import collect
+from admix.solvers.em import EM
+from admix.solvers.runs import Heat, Run, SeparateRuns, race
 from admix.solvers.settings import Settings
-from admix.solvers.starts.moves import split_and_merge
+from admix.solvers.starts.merit import TIE_MARGIN, Entry, clearest_of_best, entropy, merit
 from admix.solvers.starts.partitions import (
     WardTree,
     bregman_k_means,
@@ -25,15 +29,9 @@ from admix.solvers.starts.partitions import (
     k_means,
     views,
 )
-from admix.solvers.starts.race import (
-    Entry,
-    GaussianRace,
-    clearest_of_best,
-    entropy,
-    first_of_equals,
-    merit,
-)
 from admix.solvers.starts.seeding import initialize_from_partition
+from admix.solvers.starts.split_merge import split_and_merge
+from admix.solvers.starts.stacked import StackedRuns
 
 _K_MEANS_RUNS = 3
 _WIDEST_VIEWED_COUNTS = 256
@@ -41,10 +39,10 @@ _MOST_RUNS, _FEWEST_RUNS = 48, 3
 # Multiply-adds that one iteration of all runs together may cost.
 _WORK_PER_ITERATION = 1.2e9
 _SIMPLE_ITERATIONS = 8
-# Each heat: how many iterations, then how many runs go on.
-_HEATS = ((5, 10), (8, 3), (30, 3))
-_QUICK_HEATS = ((4, 2), (6, 2))
-_SEQUENTIAL_HEATS = ((9, 2), (24, 2))
+_HEATS = ((5, 10), (13, 3), (43, 3))
+_MOVE_HEATS = ((8, 3), (38, 3))
+_QUICK_HEATS = ((4, 2), (10, 2))
+_SEQUENTIAL_HEATS = ((9, 2), (33, 2))
 _MOVES, _MOVE_ROUNDS, _FEWEST_TO_MOVE = 6, 4, 4
 
 
@@ -75,22 +73,29 @@ class Portfolio:
         family = model.components
         if self._races_as_is(model, settings):
             candidates = self._candidates(family, hints)[: len(hints) + _FEWEST_RUNS]
-            race = self._entered(family, candidates[: self._affordable(family)])
-            entry = race.run(_QUICK_HEATS).best()
+            runs = self._entered(family, candidates[: self._affordable(family)])
+            entry = race(runs, _QUICK_HEATS).best()
         else:
             candidates = torch.stack(list(hints[:2])) if hints else self._shortlist(family, ())
             entry = self._try_in_turn(model, settings, candidates, ((2, 1),))
         model.load_state_dict(entry.state)
 
     @cached_property
-    def _filled(self) -> Tensor:
-        x = self.problem.sample.x
-        return torch.where(x.isnan(), self.problem.profile.mean.to(x.dtype), x)
+    def _local(self) -> Problem:
+        """The sample as a problem of its own, with weights that count rows."""
+        rows = self.problem.sample
+        return self.problem.on(rows._replace(weight=rows.weights() / rows.weights().mean()))
+
+    @cached_property
+    def _regular(self) -> Problem:
+        """The same without gaps or known labels."""
+        return self.problem.on(Rows(self.problem.filled_sample, self._local.sample.weight))
 
     def _races_as_is(self, model: Mixture, settings: Settings) -> bool:
         regular_rows = not self.problem.profile.has_missing and self.problem.sample.known is None
-        plain_model = type(model.components) is Gaussian and not (model.frozen or model.has_noise)
-        return regular_rows and plain_model and settings.assignment() == Settings().assignment()
+        is_fused = model.components.fused_m_step() is not None
+        plain_model = is_fused and not (model.frozen or model.has_noise)
+        return regular_rows and plain_model and settings.assignment() == POSTERIOR
 
     def _share(self, partitions: Tensor) -> Tensor:
         """This process's part of the candidates."""
@@ -99,7 +104,8 @@ class Portfolio:
 
     def _affordable(self, family: Family) -> int:
         n, d = self.problem.sample.x.shape
-        is_diagonal = isinstance(family, Elliptical) and family.covariance.diagonal
+        structure = family.covariance_structure()
+        is_diagonal = structure is not None and structure.diagonal
         work = family.n_components * (
             n * (4 * d + 50) if is_diagonal else n * (d * d + 50) + 10 * d**3
         )
@@ -110,7 +116,7 @@ class Portfolio:
         k, weight = family.n_components, self.problem.sample.weights()
         if k not in self._first:
             if not self._views:
-                self._views = views(family.start_features(self._filled), weight)
+                self._views = views(family.start_features(self.problem.filled_sample), weight)
                 rng = self.problem.rng(f"{self.purpose} trees")
                 self._trees = [WardTree(view, rng) for view in self._views]
             rng = self.problem.rng(f"{self.purpose} {k}")
@@ -127,33 +133,33 @@ class Portfolio:
         k = family.n_components
         if (k, structure) not in self._refined:
             first = self._first_partitions(family)
-            race = GaussianRace(self.problem, self._filled, first, k, covariance_type=structure)
-            self._refined[k, structure] = race.advance(_SIMPLE_ITERATIONS).keep(len(first)).labels()
+            runs = StackedRuns(self._regular, first, k, covariance_type=structure)
+            self._refined[k, structure] = race(runs, [(_SIMPLE_ITERATIONS, len(first))]).labels()
         return self._refined[k, structure]
 
     def _candidates(self, family: Family, hints: Sequence[Tensor]) -> Tensor:
         runs = self._affordable(family)
         groups = [self._after("VVI", family), self._first_partitions(family)]
-        n, d = self._filled.shape
+        n, d = self.problem.filled_sample.shape
         # A shared matrix costs as much as the real thing, and needs rows to spare.
         if runs >= _MOST_RUNS // 2 and 1 < d < min(n / 2, 100):
             groups.insert(0, self._after("VEE", family))
         mixed = [group[i] for i in range(_MOST_RUNS) for group in groups if i < len(group)]
         return distinct_partitions(torch.stack([*hints, *mixed]), family.n_components)[:runs]
 
-    def _entered(self, family: Family, partitions: Tensor) -> GaussianRace:
+    def _entered(self, family: Family, partitions: Tensor) -> StackedRuns:
         shared = ("covariance_type", "parameterization", "reg_covar")
         options: dict[str, Any] = {n: v for n, v in family.options().items() if n in shared}
-        return GaussianRace(self.problem, self._filled, partitions, family.n_components, **options)
+        return StackedRuns(self._regular, partitions, family.n_components, **options)
 
     def _race(self, family: Family, partitions: Tensor) -> Entry:
-        race = self._entered(family, partitions).run(_HEATS)
-        best, k = race.best(), family.n_components
+        runs = race(self._entered(family, partitions), _HEATS)
+        best, k = runs.best(), family.n_components
         moves = min(_MOVES, self._affordable(family))
         for _ in range(_MOVE_ROUNDS if k >= _FEWEST_TO_MOVE and moves > _FEWEST_RUNS else 0):
-            moved = split_and_merge(self._views[0], race.scores(), moves)
-            race = self._entered(family, distinct_partitions(moved, k)).run(_HEATS[1:])
-            if (entry := race.best()).merit < best.merit + 1:
+            moved = split_and_merge(self._views[0], runs.scores()[0], moves)
+            runs = race(self._entered(family, distinct_partitions(moved, k)), _MOVE_HEATS)
+            if (entry := runs.best()).merit < best.merit + 1:
                 break
             best = entry
         return best
@@ -161,13 +167,12 @@ class Portfolio:
     def _shortlist(self, family: Family, hints: Sequence[Tensor]) -> Tensor:
         """A few unlike partitions, for models that must be tried one at a time."""
         k = family.n_components
-        features = family.start_features(self._filled).double()
+        features = family.start_features(self.problem.filled_sample).double()
         if family.divergence(features[:1], features[:1]) is not None:
             weight, rng = self.problem.sample.weights(), self.problem.rng(f"{self.purpose} {k}")
             leaders = bregman_k_means(features, weight, k, 4, rng, family.divergence)  # type: ignore[arg-type]
-        elif isinstance(family, Elliptical):
-            race = self._entered(family, self._candidates(family, ()))
-            leaders = race.run(_HEATS[:2]).labels()
+        elif family.covariance_structure() is not None:
+            leaders = race(self._entered(family, self._candidates(family, ())), _HEATS[:2]).labels()
         else:
             leaders = self._after("VVI", family)[:2]
         # Euclidean views of thousands of word counts cost much and say little.
@@ -180,36 +185,33 @@ class Portfolio:
         model: Mixture,
         settings: Settings,
         partitions: Tensor,
-        heats: Sequence[tuple[int, int]] = _SEQUENTIAL_HEATS,
+        heats: Sequence[Heat] = _SEQUENTIAL_HEATS,
     ) -> Entry:
-        rows = self.problem.sample
-        rows = rows._replace(weight=rows.weights() / rows.weights().mean())
-        local, assignment = self.problem.on(rows), settings.assignment()
-        runs = [copy.deepcopy(model) for _ in partitions]
-        for run, labels in zip(runs, partitions, strict=True):
-            initialize_from_partition(run, rows, labels)
+        local, assignment = self._local, settings.assignment()
+        brief = Settings(temperatures=(assignment.temperature,), regularizer=assignment.regularizer)
 
-        def advance(run: Mixture, iterations: int) -> float:
-            brief = Settings(
-                temperatures=(assignment.temperature,),
-                regularizer=assignment.regularizer,
-                max_iter=iterations,
-            )
-            try:
-                em.solve(run, local, brief)
-            except FitError:
-                return -torch.inf
-            found = collect(run, local, assignment)
-            with torch.no_grad():
-                return float(merit(found.objective, found.mass, run.components))
+        def started(labels: Tensor) -> Run:
+            run = Run(model=copy.deepcopy(model))
+            initialize_from_partition(run.model, local.sample, labels)
+            return run
 
-        for iterations, going_on in heats:
-            merits = torch.tensor([advance(run, iterations) for run in runs], dtype=torch.float64)
-            order = first_of_equals(merits).argsort(descending=True)[:going_on]
-            runs, merits = [runs[index] for index in order], merits[order]
+        def carry_on(run: Run, iterations: int | None) -> None:
+            run.merit = -torch.inf
+            with contextlib.suppress(FitError):
+                if (
+                    EM().solve(run.model, local, replace(brief, max_iter=iterations)).reason
+                    == "interrupted"
+                ):
+                    raise KeyboardInterrupt
+                found = collect(run.model, local, assignment)
+                with torch.no_grad():
+                    run.merit = float(merit(found.objective, found.mass, run.model.components))
+
+        finalists = race(SeparateRuns(map(started, partitions), carry_on, TIE_MARGIN), heats)
         with torch.no_grad():
-            doubt = torch.stack(
-                [entropy(run.responsibilities(rows.x), rows.weights()) for run in runs]
-            )
-        winner = int(clearest_of_best(merits, doubt.cpu(), model.components))
-        return Entry(float(merits[winner]), runs[winner].state_dict())
+            x, weight = local.sample.x, local.sample.weights()
+            doubt = [entropy(run.model.responsibilities(x), weight) for run in finalists.runs]
+        winner = finalists.runs[
+            clearest_of_best(finalists.merits(), np.array(doubt), model.components)
+        ]
+        return Entry(winner.merit, winner.model.state_dict())

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from admix.data.peers import Peers
+from admix.data.problem import Problem
 from admix.data.source import Rows
-from admix.models.elliptical import Elliptical
 from admix.models.family import Family
 from admix.models.mixture import Mixture
 from admix.models.student_t import without_strays
@@ -18,7 +18,7 @@ def initialize_family(family: Family, rows: Rows, shares: Tensor) -> None:
     """Fit the components to rows with memberships `(n, k)`."""
     weighted = (shares * rows.weights()[:, None]).to(rows.x.dtype)
     if family.has_closed_form or type(family).initialize is not Family.initialize:
-        with torch.no_grad():
+        with torch.no_grad(), family.holding_frozen():
             family.initialize(rows.x, weighted)
     if not family.has_closed_form:
         missing = bool(rows.x.isnan().any())
@@ -27,7 +27,7 @@ def initialize_family(family: Family, rows: Rows, shares: Tensor) -> None:
 
 def initialize(model: Mixture, rows: Rows, shares: Tensor) -> None:
     """Fit the weights too. Frozen groups keep their values."""
-    if model.has_noise and isinstance(model.components, Elliptical):
+    if model.has_noise and model.components.covariance_structure() is not None:
         shares = without_strays(rows.x, shares)
     initialize_family(model.components, rows, shares)
     if model.logits.requires_grad:
@@ -51,3 +51,9 @@ def initialize_from_partition(model: Mixture, rows: Rows, labels: Tensor) -> Non
         labels = torch.from_numpy(renamed).to(labels.device)[labels]
         labels = torch.where(rows.known >= 0, rows.known, labels)
     initialize(model, rows, memberships(labels, k))
+
+
+def follow_first_process(model: Mixture, problem: Problem) -> None:
+    """Unlike processors may round a start differently, and all must fit the same model."""
+    if (peers := problem.source.peers).size > 1:
+        model.load_state_dict(peers.first({n: v.cpu() for n, v in model.state_dict().items()}))

@@ -1,0 +1,77 @@
+"""The data side of a fit."""
+
+import zlib
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admix.data.profile import Profile, profile
+from admix.data.sampling import distinct, draw, first_distinct
+from admix.data.source import Rows, Source
+
+_SAMPLE_ROWS = (5_000, 20_000)
+_SAMPLE_ROWS_PER_MEAN = 12
+_SAMPLE_CELLS = 2**24
+
+
+class Problem:
+    """A source, with what is worked out from it once and shared by starts and solvers.
+
+    `n_components` is the most that will be fitted; it sizes the sample. All processes must give
+    the same `seed`.
+    """
+
+    def __init__(
+        self, source: Source, n_components: int = 1, *, seed: int = 0, backend: str = "auto"
+    ) -> None:
+        self.source = source
+        self.n_components = n_components
+        self.seed = seed
+        self.backend = backend
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A fresh generator that depends on the seed and purpose alone, so resumed fits match."""
+        return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
+
+    @cached_property
+    def profile(self) -> Profile:
+        return profile(self.source)
+
+    @cached_property
+    def sample(self) -> Rows:
+        """Distinct weighted rows drawn from all the data, the same on every process."""
+        k, d = self.n_components, self.source.n_features
+        size = int(np.clip(_SAMPLE_ROWS_PER_MEAN * k * d, *_SAMPLE_ROWS))
+        self.sample_size = max(min(size, _SAMPLE_CELLS // d), 10 * k)
+        rows = distinct(draw(self.source, self.sample_size, self.rng("sample")))
+        if len(rows.x) < k and self.profile.n_rows > self.sample_size:
+            # The data is so repetitive that a random sample may have missed its rare rows.
+            return first_distinct(self.source, self.sample_size)
+        return rows
+
+    @cached_property
+    def filled_sample(self) -> Tensor:
+        """The sample's values, with column means in the gaps."""
+        x = self.sample.x
+        return (
+            torch.where(x.isnan(), self.profile.mean.to(x.dtype), x)
+            if self.profile.has_missing
+            else x
+        )
+
+    @property
+    def n_distinct(self) -> int:
+        """The distinct rows if the sample holds all, and otherwise all rows."""
+        count = len(self.sample.x)
+        return count if 0 < self.profile.n_rows <= self.sample_size else self.profile.n_rows
+
+    def on(self, rows: Rows) -> "Problem":
+        """The problem of these rows alone, in this process, keeping all the data's floors."""
+        other = Problem(Source.of(rows), self.n_components, seed=self.seed, backend=self.backend)
+        other.sample, other.sample_size = rows, len(rows.x)
+        facts = self.profile.of_rows(len(rows.x), float(rows.weights().sum()))
+        other.profile = replace(facts, has_missing=facts.has_missing and bool(rows.x.isnan().any()))
+        return other

@@ -1,0 +1,137 @@
+"""What a model file holds. Its keys are spelled out, since every later release must read them."""
+
+import contextlib
+import json
+import os
+from typing import Any, NamedTuple
+
+import torch
+
+from admix._limits import MAX_COLUMNS, MAX_COMPONENTS
+from admix._version import __version__
+from admix.data.inputs import Schema
+from admix.data.pca import Projection
+from admix.errors import InputError
+from admix.fitting.fitted import Fitted, Record
+from admix.fitting.storage import damaged, read_tree, write_tree
+from admix.models import Family, Mixture, registry
+from admix.models.assignment import Assignment
+from admix.solvers.loop import State
+
+_KEYS = {
+    "schema": ("n_features", "columns", "levels", "image_shape"),
+    "assignment": ("temperature", "regularizer"),
+    "projection": ("mean", "axes"),
+    "record": (
+        *("solver", "loss", "backend", "reason", "history", "n_samples"),
+        *("log_likelihood", "log_likelihood_error", "details", "warnings"),
+    ),
+}
+# These belong to the run and the machine, not to the model.
+_UNSAVED_ARGUMENTS = ("device", "backend", "checkpoint", "resume", "distributed")
+
+
+class Saved(NamedTuple):
+    fitted: Fitted
+    estimator: str  # the class that `admix.load` opens it as
+    arguments: dict[str, Any]
+
+
+class UnknownCode(InputError):
+    """A sound file whose family is the user's own, and was not given."""
+
+
+def save(path: str | os.PathLike[str], saved: Saved, checkpoint: State | None = None) -> None:
+    fitted, family = saved.fitted, saved.fitted.model.components
+    tree: dict[str, Any] = {
+        "admix_version": __version__,
+        "estimator": {"class": saved.estimator, "arguments": _savable(saved.arguments)},
+        "family": {
+            "name": registry.registered_name(type(family)) or "custom",
+            "class": type(family).__name__,
+            "n_components": family.n_components,
+            "n_features": family.n_features,
+            "options": family.options(),
+        },
+        "model": dict(fitted.model.state_dict()),
+        "frozen": fitted.model.frozen,
+    }
+    for name, keys in _KEYS.items():
+        part = getattr(fitted, name)
+        tree[name] = None if part is None else {key: getattr(part, key) for key in keys}
+    if (online := fitted.online) is not None:
+        tree["online"] = online if isinstance(online, dict) else online.state()
+    write_tree(path, tree if checkpoint is None else {**tree, "checkpoint": checkpoint})
+
+
+def load(path: str | os.PathLike[str], family: type[Family] | None = None) -> Saved:
+    """A family that is not registered must be given: a file never names code to run."""
+    tree = read_tree(path)
+    try:
+        return Saved(
+            _fitted(tree, family), tree["estimator"]["class"], dict(tree["estimator"]["arguments"])
+        )
+    except UnknownCode:
+        raise
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise damaged(path, error) from error
+
+
+def _fitted(tree: dict[str, Any], given: type[Family] | None) -> Fitted:
+    described, state = tree["family"], tree["model"]
+    k, d, kind = described["n_components"], described["n_features"], _family_class(described, given)
+    if not (1 <= k <= MAX_COMPONENTS and 1 <= d <= MAX_COLUMNS):
+        raise ValueError(f"it claims {k} components of {d} columns")
+    if registry.is_built_in(kind) and k * d > sum(value.numel() for value in state.values()):
+        raise ValueError(f"it is too small for {k} components of {d} columns")
+    noise = 0.0 if "noise_log_density" in state else None
+    model = Mixture(kind(k, d, **described["options"]), noise_log_density=noise)
+    model.to(state["logits"].dtype).load_state_dict(state)
+    if not all(torch.isfinite(parameter).all() for parameter in model.parameters()):
+        raise ValueError("a parameter is not finite")
+    schema = Schema(**tree["schema"])
+    projection = None if tree["projection"] is None else Projection(**tree["projection"])
+    width = (d, d) if projection is None else tuple(projection.axes.shape)
+    if width != (d, schema.n_features) or len(schema.columns or range(width[1])) != width[1]:
+        raise ValueError("its columns do not match its parameters")
+    if projection is not None and projection.mean.shape != (schema.n_features,):
+        raise ValueError("its projection does not match its columns")
+    record, assignment = Record(**tree["record"]), Assignment(**tree["assignment"])
+    return Fitted(
+        model.freeze(*tree["frozen"]), schema, record, assignment, projection, tree.get("online")
+    )
+
+
+def _family_class(described: dict[str, Any], given: type[Family] | None) -> type[Family]:
+    name = described["name"]
+    known = registry.family_class(name) if registry.is_known(name) else None
+    kind = known if known is not None and registry.is_built_in(known) else given or known
+    if kind is None:
+        raise UnknownCode(
+            f"This model uses the custom family {described['class']}, and loading runs no code "
+            "by itself. Name it: admix.load(path, family=TheClass), or --model FILE.py."
+        )
+    return kind
+
+
+def _savable(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that are plain values. Modules, functions and arrays are not saved."""
+    kept = {}
+    for name, value in arguments.items():
+        if name not in _UNSAVED_ARGUMENTS:
+            with contextlib.suppress(TypeError, ValueError):
+                kept[name] = json.loads(json.dumps(value, default=_scalar))
+    return kept
+
+
+def _scalar(value: Any) -> Any:
+    if getattr(value, "shape", None) == ():
+        return value.item()
+    raise TypeError

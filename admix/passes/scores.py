@@ -1,0 +1,187 @@
+"""A fitted model applied to rows, chunk by chunk."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admix import kernels
+from admix.data.profile import has_missing
+from admix.data.source import Rows, Source
+from admix.errors import InputError
+from admix.models.assignment import POSTERIOR, Assignment
+from admix.models.mixture import Mixture
+from admix.passes.chunks import check_support, chunks_for, expect, split_irregular
+from admix.passes.statistics import fused_components
+
+
+class Criteria(NamedTuple):
+    """For the three criteria, lower is better."""
+
+    log_likelihood: float
+    total_weight: float
+    aic: float
+    bic: float
+    icl: float
+
+
+_PerRow = Callable[["Scorer", Tensor, bool], Tensor]
+_MIXED_CELLS = 2**20
+
+
+def _gaps_apart(method: _PerRow) -> _PerRow:
+    """Keep complete rows on the fused pass, and give `method` the others in small pieces."""
+
+    @functools.wraps(method)
+    @torch.no_grad()
+    def apply(scorer: "Scorer", x: Tensor, missing: bool) -> Tensor:
+        if not (missing and scorer.is_fused):
+            return method(scorer, x, missing)
+        split = split_irregular(Rows(x))
+        gappy = Source([x if split is None else x.index_select(0, split[1])])
+        pieces = chunks_for(scorer.model.components, gappy, missing=True)
+        results = [method(scorer, rows.x, True) for rows in pieces]
+        if split is None:
+            return torch.cat(results)
+        complete = method(scorer, x.index_select(0, split[0]), False)
+        merged = complete.new_empty(len(x), *complete.shape[1:])
+        return merged.index_copy_(0, torch.cat(split), torch.cat([complete, *results]))
+
+    return apply
+
+
+class Scorer:
+    """Works in float64 if either the model or the rows do. `checked` rows lie in the support."""
+
+    def __init__(
+        self,
+        model: Mixture,
+        source: Source,
+        assignment: Assignment = POSTERIOR,
+        backend: str = "auto",
+        *,
+        checked: bool = False,
+    ) -> None:
+        if source.dtype == torch.float64 != model.logits.dtype:
+            model = copy.deepcopy(model).double()
+        self.model, self.assignment, self.backend = model, assignment, backend
+        self.source = source.replace(dtype=model.logits.dtype, device=model.logits.device)
+        self.is_fused = fused_components(model, assignment, False) is not None
+        if not checked:
+            check_support(model.components, self.source)
+
+    def chunks(self, max_rows: int | None = None) -> Iterator[tuple[Rows, bool]]:
+        """Chunks of a size that suits the model, and whether each has missing cells."""
+        family, first_row = self.model.components, 0
+        for rows in self.source.chunks(max_rows, sparse=family.accepts_sparse):
+            missing = has_missing(self.source, rows, first_row)
+            first_row += len(rows.x)
+            if missing and self.is_fused:
+                size = max(_MIXED_CELLS // max(family.n_components, family.n_features), 16)
+                yield from ((part, True) for part in Source.of(rows).chunks(size))
+            elif not (rows.x.is_sparse or self.is_fused):
+                yield from (
+                    (part, missing) for part in chunks_for(family, Source.of(rows), missing)
+                )
+            else:
+                yield rows._replace(x=rows.x.to_dense() if missing else rows.x), missing
+
+    def each_row(self, method: _PerRow) -> np.ndarray:
+        """`log_density`, `memberships`, `labels` or `imputed`, for all of this process's rows."""
+        n = self.source.n_rows
+        if n == 0:
+            raise InputError("X has 0 rows. Give at least one.")
+        result, start = None, 0
+        for rows, missing in self.chunks():
+            part = method(self, rows.x, missing).cpu()
+            if len(part) == n:
+                return part.numpy()
+            if result is None:
+                result = part.new_empty(n, *part.shape[1:])
+            result[start : start + len(part)] = part
+            start += len(part)
+        assert result is not None
+        return result.numpy()
+
+    def log_densities(self) -> np.ndarray:
+        if self.source.n_rows and self.is_fused:
+            rows = next(self.source.chunks())
+            # A gap or an infinite value shows in the result, which saves scanning for them.
+            if len(rows.x) == self.source.n_rows:
+                found = self.log_density(rows.x, False)
+                if found.sum().isfinite():
+                    return found.cpu().numpy()
+        return self.each_row(Scorer.log_density)
+
+    def mean_log_density(self) -> float:
+        total = weight = 0.0
+        for rows, missing in self.chunks():
+            total += float(self.log_density(rows.x, missing).double() @ rows.weights())
+            weight += float(rows.weights().sum())
+        if weight == 0:
+            raise InputError(
+                "There are no rows with a positive weight to score. Give at least one."
+            )
+        return total / weight
+
+    @_gaps_apart
+    def log_density(self, x: Tensor, missing: bool) -> Tensor:
+        if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
+            return kernels.log_density(x, fused, backend=self.backend)
+        return self._joint(x, missing).logsumexp(1)
+
+    @_gaps_apart
+    def memberships(self, x: Tensor, missing: bool) -> Tensor:
+        if (fused := fused_components(self.model, self.assignment, missing)) is not None:
+            temperature = self.assignment.temperature
+            return kernels.responsibilities(x, fused, temperature=temperature, backend=self.backend)
+        return self.assignment(self._joint(x, missing))[1]
+
+    @_gaps_apart
+    def labels(self, x: Tensor, missing: bool) -> Tensor:
+        """The likeliest component; -1 for noise."""
+        if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
+            return kernels.labels(x, fused, backend=self.backend)
+        labels = self._joint(x, missing).argmax(1)
+        return labels.masked_fill_(labels == self.model.n_components, -1)
+
+    @_gaps_apart
+    def imputed(self, x: Tensor, missing: bool) -> Tensor:
+        return self.model.impute(x) if missing else x.to_dense().clone()
+
+    @torch.no_grad()
+    def criteria(self) -> Criteria:
+        """Over all processes' rows. ICL is mclust's: BIC less twice the labels' log posterior."""
+        posterior = copy.copy(self)
+        posterior.assignment = POSTERIOR
+        totals = torch.zeros(3, dtype=torch.float64, device=self.source.device)
+        for rows, missing in self.chunks(max(2**21 // self.model.n_components, 1)):
+            density = self.log_density(rows.x, missing).double()
+            certainty = posterior.memberships(rows.x, missing).amax(1).log().double()
+            totals += torch.stack([density, certainty, torch.ones_like(density)]) @ rows.weights()
+        log_likelihood, certainty_sum, total = self.source.peers.sum(totals).tolist()
+        deviance, count = -2 * log_likelihood, self.model.n_parameters
+        bic = deviance + count * math.log(total) if total else math.nan
+        return Criteria(log_likelihood, total, deviance + 2 * count, bic, bic - 2 * certainty_sum)
+
+    @torch.no_grad()
+    def log_likelihood_error(self) -> float:
+        """The standard error of the summed log-likelihood; 0 where the density is exact."""
+        family = self.model.components
+        if family.log_prob_error(self.model.logits.new_zeros(1, family.n_features)) is None:
+            return 0.0
+        variance = torch.zeros(1, dtype=torch.float64, device=self.source.device)
+        for rows, missing in self.chunks():
+            shares = self._joint(rows.x, missing).softmax(1)[:, : family.n_components]
+            error = family.log_prob_error(rows.x)
+            assert error is not None
+            variance += ((shares * error).sum(1) * rows.weights()).square().sum()
+        return math.sqrt(self.source.peers.sum(variance))
+
+    def _joint(self, x: Tensor, missing: bool) -> Tensor:
+        return self.model.joint(expect(self.model.components, x, missing).log_prob)

@@ -1,0 +1,104 @@
+"""The one pass that turns rows into statistics."""
+
+import torch
+from torch import Tensor
+
+from admix import kernels
+from admix.data.problem import Problem
+from admix.data.source import Rows, Source
+from admix.models.assignment import POSTERIOR, Assignment
+from admix.models.mixture import Mixture
+from admix.models.statistics import Statistics
+from admix.passes.chunks import expect, pieces
+
+
+@torch.no_grad()
+def collect(
+    model: Mixture,
+    problem: Problem,
+    assignment: Assignment = POSTERIOR,
+    source: Source | None = None,
+) -> Statistics:
+    """The E-step over all processes' rows. `source` swaps in a batch of the problem's data."""
+    source = source or problem.source
+    family, anchor = model.components, model.components.anchor()
+    missing = problem.profile.has_missing
+    components, total = _beside_noise(model, assignment), None
+    for rows, is_fused in pieces(model, source, missing, can_fuse=components is not None):
+        if is_fused and components is not None:
+            moments = _accumulate(model, components, rows, assignment, problem.backend)
+            objective, mass, sums = moments.objective, moments.mass, family.sums_from(moments)
+        else:
+            expectation = expect(family, rows.x, missing)
+            value, shares = assign(model, expectation.log_prob, rows, assignment)
+            objective, mass = value.sum(), shares.sum(0, dtype=torch.float64)
+            sums = expectation.summarize(shares)
+        weight = mass.new_tensor(len(rows.x)) if rows.weight is None else rows.weight.sum()
+        part = Statistics(objective, weight, mass, sums, anchor)
+        total = part if total is None else total + part
+    assert total is not None
+    return total.summed_over(source.peers)
+
+
+def fused_components(
+    model: Mixture, assignment: Assignment, irregular_rows: bool
+) -> kernels.Components | None:
+    """The model as the fused pass takes it, unless something needs the general path."""
+    if irregular_rows or model.has_noise or not assignment.is_entropic:
+        return None
+    return model.components.fused(model.log_weights)
+
+
+def backend_used(model: Mixture, problem: Problem, assignment: Assignment) -> str:
+    """Which pass `collect` takes: "native", or "tensor" if any row may need tensor ops."""
+    chosen = kernels.choose_backend(problem.backend, problem.source.device)
+    irregular = problem.profile.has_missing or problem.source.known is not None
+    return "tensor" if irregular or _beside_noise(model, assignment) is None else chosen
+
+
+def assign(
+    model: Mixture, component_log_prob: Tensor, rows: Rows, assignment: Assignment
+) -> tuple[Tensor, Tensor]:
+    """Each row's weighted objective `(n,)` in float64, and weighted responsibilities `(n, k)`."""
+    value, shares = assignment(model.given_labels(rows.known).joint(component_log_prob))
+    value, shares = value.double(), shares[:, : model.n_components]
+    if rows.weight is None:
+        return value, shares
+    return value * rows.weight, shares * rows.weight[:, None].to(shares.dtype)
+
+
+def scatter_about(source: Source, mean: Tensor, *, diagonal: bool) -> Tensor:
+    """All processes' summed squares `(d, d)`, or their diagonal. Gaps count as the mean."""
+    d = source.n_features
+    scatter = mean.new_zeros(d if diagonal else (d, d))
+    for rows in source.chunks(max(2**18 // d, 64)):
+        x, r = torch.where(rows.x.isnan(), mean, rows.x.double()), rows.weights()[:, None]
+        scatter += kernels.weighted_moments(x, r, mean[None], diagonal=diagonal)[1][0]
+    return source.peers.sum(scatter)
+
+
+def _beside_noise(model: Mixture, assignment: Assignment) -> kernels.Components | None:
+    if model.has_noise and assignment == POSTERIOR:
+        return model.components.fused(model.log_weights[:-1])
+    return fused_components(model, assignment, False)
+
+
+def _accumulate(
+    model: Mixture, components: kernels.Components, rows: Rows, assignment: Assignment, backend: str
+) -> kernels.Moments:
+    if model.noise_log_density is None:
+        temperature = assignment.temperature
+        return kernels.accumulate(
+            rows.x, rows.weight, components, temperature=temperature, backend=backend
+        )
+    # Noise takes a share of each row, so the components see the rest as a row weight.
+    x = rows.x
+    signal = kernels.log_density(x, components, backend=backend).double()
+    if x.dtype == torch.float32:
+        # A distance that overflows would spoil the sums even at weight 0.
+        x = torch.where(signal.isfinite()[:, None], x, components.loc[0])
+        signal.nan_to_num_(nan=-torch.inf, neginf=-torch.inf)
+    density = signal.logaddexp((model.noise_log_density + model.log_weights[-1]).double())
+    rest = signal.sub_(density).exp_().mul_(rows.weights())
+    moments = kernels.accumulate(x, rest, components, backend=backend)
+    return moments._replace(objective=density @ rows.weights())
