@@ -21,6 +21,8 @@ FLAGS = [
 ]
 AVX2 = ["-mavx2", "-mfma", "-mpopcnt"]
 X86_VARIANTS = {"avx512": [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl"], "avx2": AVX2}
+# Each source, the suffix of its symbol, and its precision.
+PARTS = [("variant.cpp", "32", 32), ("variant.cpp", "64", 64), ("small_variant.cpp", "small", 64)]
 
 
 def targets_x86_64() -> bool:
@@ -28,7 +30,7 @@ def targets_x86_64() -> bool:
 
 
 class BuildKernel(build_ext):
-    """Compiles variant.cpp once per instruction set and precision, side by side."""
+    """Compiles each part once per instruction set, side by side."""
 
     def build_extension(self, ext: Extension) -> None:
         if self.compiler.compiler_type == "msvc":
@@ -38,16 +40,16 @@ class BuildKernel(build_ext):
             variants |= X86_VARIANTS
             ext.define_macros.append(("ADMIX_X86_VARIANTS", "1"))
 
-        def compile_variant(name: str, bits: int) -> str:
+        def compile_part(name: str, source: str, suffix: str, bits: int) -> str:
             return self.compiler.compile(
-                [str(SOURCES / "variant.cpp")],
-                output_dir=str(Path(self.build_temp, f"{name}_{bits}")),
-                macros=[("ADMIX_SYMBOL", f"{name}_{bits}"), ("ADMIX_BITS", str(bits))],
+                [str(SOURCES / source)],
+                output_dir=str(Path(self.build_temp, f"{name}_{suffix}")),
+                macros=[("ADMIX_SYMBOL", f"{name}_{suffix}"), ("ADMIX_BITS", str(bits))],
                 extra_postargs=FLAGS + variants[name],
             )[0]
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            jobs = [pool.submit(compile_variant, name, b) for name in variants for b in (32, 64)]
+            jobs = [pool.submit(compile_part, name, *part) for name in variants for part in PARTS]
         ext.extra_objects = [job.result() for job in jobs]
         super().build_extension(ext)
 

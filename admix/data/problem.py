@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from admix.data.profile import Profile, profile
 from admix.data.sampling import distinct, draw, first_distinct
 from admix.data.source import Rows, Source
+from admix.errors import InputError
 
 _SAMPLE_ROWS = (5_000, 20_000)
 _SAMPLE_ROWS_PER_MEAN = 12
@@ -67,6 +69,19 @@ class Problem:
         """The distinct rows if the sample holds all, and otherwise all rows."""
         count = len(self.sample.x)
         return count if 0 < self.profile.n_rows <= self.sample_size else self.profile.n_rows
+
+    def varied(self, seed: int, resample: Any = None) -> "Problem":
+        """With another seed, and perhaps factors on the row weights. The scales are not taken again."""
+        source, facts = self.source, self.profile
+        if resample is not None:
+            source = source.reweighted(resample)
+            total = sum(source.peers.gather(source.total_weight))
+            if not total > 0:
+                raise InputError("The resample leaves no row with a positive weight. Draw another.")
+            facts = facts.of_rows(facts.n_rows, total)
+        other = Problem(source, self.n_components, seed=seed, backend=self.backend)
+        other.profile = facts
+        return other
 
     def on(self, rows: Rows) -> "Problem":
         """The problem of these rows alone, in this process, keeping all the data's floors."""

@@ -102,6 +102,10 @@ class Source:
         vars(other).update(changes)
         return other
 
+    def reweighted(self, factors: Any) -> "Source":
+        weight = self._checked_weight(factors)
+        return self.replace(weight=weight if self.weight is None else weight * self.weight)
+
     def resident(self) -> "Source":
         """Move in-memory blocks to an accelerator once, so that passes do not copy them again."""
         if self.device.type == "cpu":
@@ -136,6 +140,13 @@ class Source:
                 stop = min(start + max(step, 1), size)
                 x = self._tensor(block[start:stop], sparse)
                 yield self._rows(x, slice(offset + start, offset + stop))
+
+    def in_one_piece(self) -> Rows | None:
+        """This process's rows, if that takes no copy or only a small one."""
+        if len(self.blocks) == 1 and self._is_ready(self.blocks[0]) and self.chunk_rows is None:
+            return self._rows(self._tensor(self.blocks[0]), slice(None))
+        is_small = self.n_rows * self.n_features <= _CONVERTED_CELLS and self.chunk_rows is None
+        return self.take(np.arange(self.n_rows)) if is_small else None
 
     def take(self, index: np.ndarray) -> Rows:
         """This process's rows at `index`, which must ascend if there are several blocks."""

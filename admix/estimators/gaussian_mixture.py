@@ -166,7 +166,8 @@ class GaussianMixture(Estimator):
     @classmethod
     def _arguments_of(cls, model: Mixture) -> dict[str, Any]:
         family = gaussian_part(model, "GaussianMixture", allow_noise=True)
-        return {"n_components": family.n_components, **family.options()}
+        options = {name: family.options()[name] for name in GAUSSIAN_OPTIONS}
+        return {"n_components": family.n_components, **options}
 
     def _options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in GAUSSIAN_OPTIONS}

@@ -17,7 +17,7 @@ from admix.models.family import Family
 from admix.models.registry import family_class, registered_name
 from admix.models.separation import separation
 from admix.passes.scores import Scorer
-from admix.solvers.starts.merit import collapsed
+from admix.solvers.starts.merit import Capacity, collapsed, degenerate
 from admix.solvers.table import SOLVERS
 
 FITTED = "fitted"
@@ -164,8 +164,12 @@ class Search:
             if self.criterion == "mpkl":
                 raise
         figures = {name: figures[name] for name in FIGURES if name in figures}
-        sizes = model.weights[: model.n_components].double() * problem.n_distinct
-        if self.is_plain and model.n_components > 1 and collapsed(sizes, model.components).any():
+        sizes = model.weights[: model.n_components].double().cpu().numpy() * problem.n_distinct
+        if (
+            self.is_plain
+            and model.n_components > 1
+            and collapsed(sizes, degenerate(model.components), Capacity.of(model.components)).any()
+        ):
             return Outcome("set aside: a component has collapsed or has too few rows", figures)
         labels = model.joint_log_prob(problem.sample.x)[:, : model.n_components].argmax(1)
         return Outcome(FITTED, figures, fitted, labels, thorough)

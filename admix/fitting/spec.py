@@ -22,7 +22,7 @@ from admix.solvers.settings import Settings
 
 GAUSSIAN_OPTIONS = ("covariance_type", "reg_covar", "parameterization")
 _GIVEN_VALUES = ("weights_init", "means_init", "precisions_init")
-_NOT_ARGUMENTS = ("previous", "hints", "thorough", "estimator")
+_NOT_ARGUMENTS = ("previous", "hints", "thorough", "resample", "estimator")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class FitSpec:
         previous: the fit that `warm_start` continues.
         hints: partitions of the sample for the default start to try as well.
         thorough: False starts from few partitions, for screening many models.
+        resample: a factor on each row's weight, as in the bootstrap.
         estimator: the class that opens its files, if not the one that suits the family best.
     """
 
@@ -74,6 +75,7 @@ class FitSpec:
     previous: Fitted | None = None
     hints: Sequence[Tensor] = ()
     thorough: bool = True
+    resample: Any = None
     estimator: str | None = None
 
     @classmethod
@@ -148,6 +150,7 @@ class FitSpec:
     def as_estimator(self) -> tuple[str, dict[str, Any]]:
         """The name and the arguments of the estimator that describes the same fit."""
         is_gaussian = self.kind is Gaussian and not isinstance(self.family, Family)
+        is_gaussian = is_gaussian and self.options.keys() <= set(GAUSSIAN_OPTIONS)
         name = self.estimator or ("GaussianMixture" if is_gaussian else "MixtureModel")
         given = {field: value for field, value in vars(self).items() if field not in _NOT_ARGUMENTS}
         if name == "MixtureModel":

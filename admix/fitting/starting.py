@@ -63,7 +63,7 @@ def start(
         # Set before the start too, since that leaves frozen groups alone and builds on them.
         _set_given(model, spec)
         if spec.init is not None:
-            methods.start_from_labels(model, problem, spec.init)
+            methods.start_from_labels(model, problem, settings, spec.init)
         elif spec.means_init is not None:
             if spec.weights_init is None or spec.precisions_init is None:
                 methods.start_around(model, problem, _gaussian(model).loc.detach().clone())
@@ -75,7 +75,7 @@ def start(
             begin = portfolio.start if spec.thorough else portfolio.quick_start
             begin(model, settings, () if attempt else spec.hints)
         else:
-            methods.start_by_name(model, problem, spec.init_params, attempt)
+            methods.start_by_name(model, problem, settings, spec.init_params, attempt)
         _set_given(model, spec)
     follow_first_process(model, problem)
 

@@ -24,6 +24,7 @@ from admix.passes.statistics import backend_used, collect
 from admix.solvers.loop import Monitor, Result, State
 from admix.solvers.objective import Objective
 from admix.solvers.runs import COLLAPSE_COST, TO_THE_END, Run, SeparateRuns, n_collapsed, race
+from admix.solvers.side_by_side import side_by_side
 from admix.solvers.table import solver_named
 
 
@@ -43,7 +44,10 @@ def fit(data: Input, spec: FitSpec) -> Fitted:
 
 
 def fit_many(space: Workspace, specs: Sequence[FitSpec]) -> list[Fitted | FitError]:
-    """Fit several models to one data set. One that fails leaves its error in its place."""
+    """Fit several models to one data set, across the cores where that pays.
+
+    Each stops on its own, and one that fails leaves its error in its place.
+    """
 
     def attempted(spec: FitSpec) -> Fitted | FitError:
         try:
@@ -51,6 +55,8 @@ def fit_many(space: Workspace, specs: Sequence[FitSpec]) -> list[Fitted | FitErr
         except FitError as error:
             return error
 
+    if len(specs) > 1 and all(space.suits_threads(spec) for spec in specs):
+        return side_by_side(attempted, specs)
     return [attempted(spec) for spec in specs]
 
 
@@ -64,14 +70,15 @@ class _Training:
     """One spec's attempts, of which the best so far is always first in `runs`."""
 
     def __init__(self, space: Workspace, spec: FitSpec) -> None:
-        self.space, self.problem, self.spec = space, space.problem, spec
+        self.space, self.spec = space.for_spec(spec), spec
+        self.problem = self.space.problem
         self.settings = spec.settings()
         self.blank = blank_model(spec, self.problem)
         n_init = arguments.whole_number("n_init", spec.n_init, 1)
         self.n_attempts = 1 if self.settings.start_given else n_init
         self.burn_in = arguments.optional_whole_number("burn_in", spec.burn_in, 1)
         self.solver = solver_named(spec.solver, self.settings, spec.solver_params)
-        self.runs = SeparateRuns[_Attempt]([], self._carry_on)
+        self.runs: SeparateRuns[_Attempt] = SeparateRuns([], self._carry_on)
 
     def run(self, saved: dict[str, Any] | None = None) -> Fitted:
         first = 0 if saved is None else self._resume(saved) + 1

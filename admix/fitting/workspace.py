@@ -1,6 +1,9 @@
 """The data of one or many fits, read and scanned once."""
 
+import copy
 from typing import Any
+
+import numpy as np
 
 from admix import kernels
 from admix.data.inputs import Input, Schema, agreed, read_input
@@ -9,7 +12,11 @@ from admix.data.problem import Problem
 from admix.distributed import world
 from admix.fitting import arguments
 from admix.fitting.spec import FitSpec
+from admix.models.registry import is_built_in
 from admix.solvers.starts.portfolio import Portfolio
+
+# Multiply-adds of an iteration. Below this, threads mostly wait for each other to leave Python.
+_LEAST_THREADED_WORK = 5e5
 
 
 def read(
@@ -43,7 +50,39 @@ class Workspace:
         source = source if self.projection is None else self.projection.apply(source)
         seed = source.peers.first(arguments.seed_from(spec.random_state) if seed is None else seed)
         self.problem = Problem(source.resident(), k, seed=seed, backend=spec.backend)
+        self._random_state = spec.random_state
         self._portfolios: dict[type, Portfolio] = {}
+        self._variants: dict[int, Workspace] = {}
+
+    def for_spec(self, spec: FitSpec) -> "Workspace":
+        """This one, or else the same scan of the data with the spec's own seed and resample."""
+        seed = self.problem.seed
+        if spec.random_state is not None and spec.random_state is not self._random_state:
+            seed = self.problem.source.peers.first(arguments.seed_from(spec.random_state))
+        if spec.resample is not None:
+            return self._variant(self.problem.varied(seed, spec.resample))
+        if seed == self.problem.seed:
+            return self
+        return self._variants.setdefault(seed, self._variant(self.problem.varied(seed)))
+
+    def suits_threads(self, spec: FitSpec) -> bool:
+        """Whether the fit runs none of the user's code, and spends most of its time outside Python."""
+        source, terms = self.problem.source, [] if spec.loss is None else spec.loss.terms()
+        is_watched = spec.callbacks or spec.verbose or spec.checkpoint
+        is_own = is_built_in(spec.kind) and all(
+            type(t).__module__.startswith("admix.") for _, t in terms
+        )
+        is_repeatable = spec.random_state is None or isinstance(spec.random_state, int | np.integer)
+        is_local = source.peers.size == 1 and source.device.type == "cpu"
+        work = source.n_rows * spec.k * (40 + source.n_features**2)
+        return (
+            not is_watched and is_own and is_repeatable and is_local and work > _LEAST_THREADED_WORK
+        )
+
+    def _variant(self, problem: Problem) -> "Workspace":
+        other = copy.copy(self)
+        vars(other).update(problem=problem, _portfolios={}, _variants={})
+        return other
 
     def portfolio(self, kind: type, attempt: int) -> Portfolio:
         """Each family's first attempts share one, since their partitions serve every structure."""

@@ -8,26 +8,40 @@ from admix.kernels._dispatch import (
     log_density,
     responsibilities,
 )
-from admix.kernels._k_means import lloyd, nearest_center
+from admix.kernels._partitions import (
+    far_apart,
+    k_means,
+    nearest_center,
+    squared_distance,
+    ward_merges,
+)
 from admix.kernels._running import RunningMoments
+from admix.kernels._small import CompiledGaussians, Ending, Stop, Stopping
 from admix.kernels._tensor import weighted_moments
 from admix.kernels._terms import gaussian_terms
 from admix.kernels._types import Components, Moments, MStep
 
 __all__ = [
+    "CompiledGaussians",
     "Components",
+    "Ending",
     "MStep",
     "Moments",
     "RunningMoments",
+    "Stop",
+    "Stopping",
     "accumulate",
     "choose_backend",
     "component_log_prob",
+    "far_apart",
     "gaussian_terms",
+    "k_means",
     "labels",
-    "lloyd",
     "log_density",
     "nearest_center",
     "responsibilities",
+    "squared_distance",
     "squared_distances",
+    "ward_merges",
     "weighted_moments",
 ]

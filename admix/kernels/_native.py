@@ -38,12 +38,12 @@ def _forget_openmp() -> None:
     _openmp = 0
 
 
-_fused = _load()
-_openmp = _find_openmp() if _fused else 0
+fused = _load()
+_openmp = _find_openmp() if fused else 0
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_openmp)
 
-VARIANTS: tuple[str, ...] = _fused.variants() if _fused else ()
+VARIANTS: tuple[str, ...] = fused.variants() if fused else ()
 """The instruction sets that can run here, fastest first; empty if the kernel is not built."""
 
 
@@ -57,6 +57,16 @@ def variant() -> str:
     return name
 
 
+def machine() -> tuple[int, int, int]:
+    return VARIANTS.index(variant()), torch.get_num_threads(), _openmp
+
+
+def rows_of(x: Tensor, weight: Tensor | None) -> tuple[int, ...]:
+    """The caller keeps both alive, and the weights contiguous."""
+    weights = (0, False) if weight is None else (weight.data_ptr(), weight.dtype == torch.float32)
+    return x.data_ptr(), *x.shape, *x.stride(), x.dtype == torch.float32, *weights
+
+
 def _dense(values: Tensor, shape: tuple[int, ...]) -> Tensor:
     if values.shape != shape:
         values = values.expand(shape)
@@ -66,7 +76,7 @@ def _dense(values: Tensor, shape: tuple[int, ...]) -> Tensor:
 def _run(
     task: int, x: Tensor, weight: Tensor | None, c: Components, temperature: float, *out: int
 ) -> None:
-    assert _fused is not None
+    assert fused is not None
     shape = c.loc.shape
     k, d = shape[-2:]
     runs = shape[0] if len(shape) == 3 else 1
@@ -86,16 +96,9 @@ def _run(
         weight is None or weight.is_cpu
     ):
         raise InputError("The rows are on the CPU, but the model or the weights are not. Move one.")
-    _fused.run(
-        (VARIANTS.index(variant()), torch.get_num_threads(), _openmp),
-        (
-            x.data_ptr(),
-            *x.shape,
-            *x.stride(),
-            x.dtype == torch.float32,
-            0 if weight is None else weight.data_ptr(),
-            weight is not None and weight.dtype == torch.float32,
-        ),
+    fused.run(
+        machine(),
+        rows_of(x, weight),
         (
             runs,
             k,

@@ -61,9 +61,15 @@ class MStep(NamedTuple):
         ridge: The share of itself that is added to each variance of a full matrix.
         floor: ``(d,)``, the least variances.
         reg_covar: If not ``None``, it is added to each variance in place of those two.
+        varies: ``(d,)``, the columns that are not constant.
+        rounding: ``(d,)``, the variance within a cell of each column, if any has cells.
+        prior: Imagined rows per component, and their covariance or its diagonal.
     """
 
     structure: str
     ridge: float
     floor: Tensor
     reg_covar: float | None
+    varies: Tensor
+    rounding: Tensor | None = None
+    prior: tuple[float, Tensor] | None = None

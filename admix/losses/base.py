@@ -73,6 +73,7 @@ class Prior(Loss):
     """A penalty that equals imagined rows in every component, so that EM keeps a closed form."""
 
     uses_rows = False
+    shapes_starts = False  # whether the runs that choose a start feel it too
 
     def prior(self, factor: float = 1.0) -> tuple[float, Tensor]:
         """How many rows `factor` times the prepared penalty adds, and their covariance."""

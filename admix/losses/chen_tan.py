@@ -35,7 +35,7 @@ class ChenTan(Prior):
         self._fitted: tuple[float, Tensor] | None = None
 
     def prepare(self, model: Mixture, source: Source) -> None:
-        diagonal = _elliptical(model).covariance.diagonal
+        diagonal = elliptical_part(model).covariance.diagonal
         facts = profile(source)
         covariance = scatter_about(source, facts.mean, diagonal=diagonal) / facts.total_weight
         self._fitted = self._strength(facts.total_weight), covariance
@@ -45,7 +45,7 @@ class ChenTan(Prior):
         return 2 * factor * self._fitted[0], self._fitted[1]
 
     def forward(self, model: Mixture, x: Tensor, weight: Tensor | None = None) -> Tensor:
-        family = _elliptical(model)
+        family = elliptical_part(model)
         if len(x) == 0:
             rows, covariance = self.prior()
         else:
@@ -56,18 +56,22 @@ class ChenTan(Prior):
             diagonal = family.covariance.diagonal
             covariance = (weighted * centered).sum(0) if diagonal else weighted.T @ centered
             rows = 2 * self._strength(total)
-        scatter = (rows * covariance).expand(model.n_components, *covariance.shape)
-        mass = covariance.new_full((model.n_components,), rows)
-        return -family.scatter_log_prob(scatter, mass).to(model.logits.dtype)
+        return imagined_rows_cost(model, rows, covariance)
 
     def _strength(self, total_weight: float) -> float:
         return total_weight**-0.5 if self.strength is None else self.strength
 
 
-def _elliptical(model: Mixture) -> Elliptical:
+def imagined_rows_cost(model: Mixture, rows: float, covariance: Tensor) -> Tensor:
+    """The negative log-likelihood of so many rows with this covariance, in every component."""
+    value = elliptical_part(model).scatter_log_prob(rows * covariance, covariance.new_tensor(rows))
+    return -value.to(model.logits.dtype)
+
+
+def elliptical_part(model: Mixture) -> Elliptical:
     if not isinstance(model.components, Elliptical):
         raise InputError(
-            f"The Chen-Tan penalty acts on covariance matrices, which the "
+            f"A penalty such as Chen-Tan acts on covariance matrices, which the "
             f"{model.components.label} family lacks. Leave the penalty out."
         )
     return model.components

@@ -45,6 +45,7 @@ class Elliptical(Family):
         parameterization: str = "cholesky",
         reg_covar: float | None = None,
         batch: tuple[int, ...] = (),
+        cells: Sequence[float] | None = None,
     ) -> None:
         super().__init__(n_components, n_features)
         self.covariance_type = covariance_type
@@ -55,7 +56,7 @@ class Elliptical(Family):
         self.covariance = build_covariance(
             covariance_type, n_components, n_features, batch, parameterization
         )
-        self.guard = Guard(n_features, reg_covar)
+        self.guard = Guard(n_features, reg_covar, cells)
         self.extra_ridge = 0.0  # the largest share of the variances that a singular matrix needed
 
     @classmethod
@@ -77,6 +78,7 @@ class Elliptical(Family):
             "covariance_type": self.covariance_type,
             "parameterization": self.parameterization,
             "reg_covar": self.guard.reg_covar,
+            **({} if self.guard.cells is None else {"cells": self.guard.cells}),
         }
 
     def prepare(self, profile: Profile) -> None:
@@ -171,6 +173,23 @@ class Elliptical(Family):
     def held_up(self) -> Tensor:
         return self.guard.holds_up(self.covariance.pivots(), self.covariance.variances())
 
+    def cell_costs(self) -> Tensor | None:
+        if (rounding := self.guard.rounding) is None:
+            return None
+        scale = self.covariance.scale()
+        if self.covariance.diagonal:
+            return rounding / (2 * scale.square())
+        inverse = solve_lower(scale, torch.eye(self.n_features).to(scale))
+        return (rounding / 2 * inverse.square().sum(-2)).expand_as(self.loc)
+
+    def with_cells(self, sums: Sums, observed: Tensor) -> Sums:
+        if (rounding := self.guard.rounding) is None:
+            return sums
+        within = observed * rounding
+        return sums | {
+            "second": sums["second"] + (within if self.covariance.diagonal else within.diag_embed())
+        }
+
     def anchor(self) -> Sums:
         return {"loc": self.loc.detach().to(torch.float64, copy=True)}
 
@@ -183,6 +202,11 @@ class Elliptical(Family):
         self._estimate(statistics, first_time=False)
 
     def initialize(self, x: Tensor, responsibilities: Tensor) -> None:
+        self.start_from_moments(x, responsibilities)
+
+    def start_from_moments(
+        self, x: Tensor, responsibilities: Tensor, prior: tuple[float, Tensor] | None = None
+    ) -> None:
         r, x = responsibilities.double(), x.double()
         mass = r.sum(-2)
         if x.isnan().any():
@@ -194,9 +218,9 @@ class Elliptical(Family):
         first, second = kernels.weighted_moments(
             x, r, anchor["loc"], diagonal=self.covariance.diagonal
         )
-        sums = {"first": first, "second": second}
+        sums = self.with_cells({"first": first, "second": second}, mass[..., None])
         self._estimate(
-            Statistics(mass.new_zeros(()), mass.sum(), mass, sums, anchor), first_time=True
+            Statistics(mass.new_zeros(()), mass.sum(), mass, sums, anchor, prior), first_time=True
         )
 
     def expected_log_prob(self, statistics: Statistics) -> Tensor:
@@ -207,11 +231,15 @@ class Elliptical(Family):
         """-(mass log det Σ + tr(Σ⁻¹ scatter)) / 2, summed over components."""
         scale = self.covariance.scale().double()
         if self.covariance.diagonal:
-            trace, pivots = (scatter / scale.square()).sum(), scale
+            trace, pivots = (scatter / scale.square()).sum(-1), scale
         else:
             inverse = solve_lower(scale, torch.eye(self.n_features).to(scale))
-            trace, pivots = (inverse @ scatter * inverse).sum(), scale.diagonal(dim1=-2, dim2=-1)
-        return -trace / 2 - (mass * pivots.log().sum(-1)).sum()
+            trace, pivots = (
+                (inverse @ scatter * inverse).sum((-2, -1)),
+                scale.diagonal(dim1=-2, dim2=-1),
+            )
+        terms = trace / 2 + mass * pivots.log().sum(-1)
+        return -terms.expand(self.loc.shape[:-1]).sum(-1)
 
     def fit_covariance(
         self, scatter: Tensor, statistics: Statistics, *, first_time: bool = False

@@ -176,6 +176,13 @@ class FactorAnalyzer(Family):
         explained = torch.einsum("knq,kdq->nd", r.T[..., None] * given.mean, covariance.loadings)
         return torch.where(x.isnan(), (r @ self.loc.double() + explained).to(x.dtype), x)
 
+    def cell_costs(self) -> Tensor | None:
+        return None if self.guard.rounding is None else self.guard.rounding / (2 * self.noise)
+
+    def with_cells(self, sums: Sums, observed: Tensor) -> Sums:
+        rounding = self.guard.rounding
+        return sums if rounding is None else sums | {"second": sums["second"] + observed * rounding}
+
     def anchor(self) -> Sums:
         return {"loc": self.loc.detach().to(torch.float64, copy=True)}
 
@@ -223,6 +230,7 @@ class FactorAnalyzer(Family):
 
         components = range(self.n_components)
         variances = torch.stack([spread(index).square().sum(0) for index in components])
+        variances = self.with_cells({"second": variances}, variances.new_ones(()))["second"]
         common = pooled(variances, mass).clamp_min(self.guard.floor)
         variances = variances.clamp_min(_LEAST_START_SHARE**2 * common)
         if self.is_free("loadings") and self.shared_loadings:

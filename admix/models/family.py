@@ -229,6 +229,26 @@ class Family(nn.Module):
         """Rows per call of `expect` that keep its temporaries small."""
         return max(2**18 // (self.n_components * self.n_features), 64)
 
+    # Cells. The mixture and the passes apply these two, so `log_prob` stays the plain density.
+
+    def cell_costs(self) -> Tensor | None:
+        """What each observed column `(k, d)` takes off the log density; None without cells."""
+        return None
+
+    def with_cells(self, sums: Sums, observed: Tensor) -> Sums:
+        """The sums with the spread within cells added. `observed` is the mass behind each column."""
+        return sums
+
+    def over_cells(self, expectation: Expectation, x: Tensor) -> Expectation:
+        """An E-step on the rows `x`, with each value standing for its cell."""
+        if (costs := self.cell_costs()) is None:
+            return expectation
+        seen = ~x.isnan()
+        return Expectation(
+            expectation.log_prob - seen.to(x.dtype) @ costs.to(x.dtype).mT,
+            lambda r: self.with_cells(expectation.summarize(r), r.double().mT @ seen.double()),
+        )
+
     # The fused pass
 
     def fused(self, log_weights: Tensor) -> kernels.Components | None:

@@ -26,6 +26,7 @@ class Gaussian(Elliptical):
         covariance_type: "full", "tied", "diag", "spherical", or one of mclust's 14 codes.
         parameterization: "cholesky", or "root" for U Uᵀ with U unconstrained.
         reg_covar: added to every variance. The default guard is free of units.
+        cells: for each column, the width of the cell that a value stands for, or 0.
         batch: leading axes of the parameters, for runs that go side by side.
 
     Example:
@@ -63,7 +64,9 @@ class Gaussian(Elliptical):
             return None
         guard = self.guard
         code = structure_code(self.covariance_type)
-        return kernels.MStep(code, guard.ridge, guard.floor, guard.reg_covar)
+        return kernels.MStep(
+            code, guard.ridge, guard.floor, guard.reg_covar, guard.varies, guard.rounding
+        )
 
     def fused_terms(self, statistics: Statistics, *, penalties: bool) -> dict[str, Tensor]:
         if type(self) is not Gaussian or self.covariance.diagonal:

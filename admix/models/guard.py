@@ -1,5 +1,8 @@
 """The guard that keeps covariances from collapsing."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -18,18 +21,48 @@ class Guard(nn.Module):
     of units and leaves sound components as they are. Each variance grows by a tiny share of itself,
     against dependent columns, and stays above a floor far below the gaps between that column's
     values, against collapse onto equal rows.
+
+    `cells` gives each column a width, or 0. A value then stands for a cell of that width, with the
+    variance G = width² / 12 inside it. Averaging the log density over the cell costs a component
+    tr(Σ⁻¹ G) / 2 and adds G to its sample covariance, so that sitting on one value gains nothing.
     """
 
     floor: Tensor
     varies: Tensor
+    rounding: Tensor | None  # G's diagonal; None without cells
 
-    def __init__(self, n_features: int, reg_covar: float | None = None) -> None:
+    def __init__(
+        self, n_features: int, reg_covar: float | None = None, cells: Sequence[float] | None = None
+    ) -> None:
         super().__init__()
         if reg_covar is not None and not 0 <= reg_covar < float("inf"):
             raise InputError(f"reg_covar is {reg_covar}. Give a number from 0 up, or None.")
         self.reg_covar = None if reg_covar is None else float(reg_covar)
         self.register_buffer("floor", torch.full((n_features,), 1e-30))
         self.register_buffer("varies", torch.ones(n_features, dtype=torch.bool))
+        self.register_buffer("rounding", None)
+        self.cells = None if cells is None else [float(width) for width in cells]
+        if self.cells is not None:
+            if len(self.cells) != n_features or not all(0 <= w < float("inf") for w in self.cells):
+                raise InputError(f"cells is {cells!r}. Give {n_features} widths from 0 up.")
+            self._set_cells(torch.tensor(self.cells, dtype=torch.float64))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"cells": None, **state})  # older pickles have neither
+        self._buffers.setdefault("rounding", None)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Whether there are cells is part of the state.
+        if f"{prefix}floor" in state:
+            has_cells = f"{prefix}rounding" in state
+            self.rounding = torch.zeros_like(self.floor) if has_cells else None
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _set_cells(self, widths: Tensor | None) -> None:
+        has_cells = widths is not None and widths.any()
+        self.rounding = (
+            (widths.square() / 12).to(self.floor) if widths is not None and has_cells else None
+        )
 
     def prepare(self, profile: Profile) -> None:
         precision = torch.finfo(profile.dtype)
@@ -39,6 +72,8 @@ class Guard(nn.Module):
         least = torch.maximum(_FLOOR_PER_RESOLUTION * profile.resolution, rounding)
         self.floor.copy_(least.square().clamp_min(precision.tiny))
         self.varies.copy_(~profile.is_constant)
+        if self.cells is not None:
+            self._set_cells(profile.mean.new_tensor(self.cells))
 
     @property
     def ridge(self) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from admix.errors import InputError
 from admix.models.assignment import Assignment
-from admix.models.family import Family
+from admix.models.family import Expectation, Family
 from admix.models.gaussian import Gaussian
 from admix.models.mixing import Mixing
 from admix.models.statistics import Statistics
@@ -139,9 +139,12 @@ class Mixture(nn.Module):
             }
             return torch.func.functional_call(self, state, (x,), {"joint": True})
         x = x.to(self.logits.dtype)
+        family = self.components
         if not (x.is_meta or x.is_sparse) and x.isnan().any():
-            return self.joint(self.components.expect_incomplete(x).log_prob)
-        return self.joint(self.components.log_prob(x))
+            found = family.expect_incomplete(x)
+        else:
+            found = Expectation(family.log_prob(x), lambda _: {})
+        return self.joint(family.over_cells(found, x).log_prob)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Log densities `(n,)`, differentiable in the parameters and in `x`."""

@@ -203,6 +203,25 @@ class Product(Family):
     def expected_log_prob(self, statistics: Statistics) -> Tensor:
         return _total([part.expected_log_prob(own) for part, own in self._shared_out(statistics)])
 
+    def cell_costs(self) -> Tensor | None:
+        costs = [part.cell_costs() for part in self._families]
+        if all(own is None for own in costs):
+            return None
+        like = next(self.parameters())
+        return self._join(
+            [
+                like.new_zeros(self.n_components, part.n_features) if own is None else own
+                for part, own in zip(self._families, costs, strict=True)
+            ]
+        )
+
+    def with_cells(self, sums: Sums, observed: Tensor) -> Sums:
+        observed = observed.expand(-1, self.n_features)
+        parts = enumerate(self._each())
+        return _numbered(
+            [part.with_cells(_own(i, sums), observed[:, own]) for i, (part, own) in parts]
+        )
+
     def anchor(self) -> Sums:
         return _numbered([part.anchor() for part in self._families])
 

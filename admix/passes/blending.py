@@ -18,6 +18,7 @@ def can_blend(model: Mixture, problem: Problem, assignment: Assignment) -> bool:
     irregular = problem.profile.has_missing or source.known is not None
     return (
         rule is not None
+        and rule.rounding is None
         and rule.structure in kernels.RunningMoments.STRUCTURES
         and source.device.type == "cpu"
         and source.peers.size == 1

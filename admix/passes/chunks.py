@@ -37,7 +37,7 @@ def split_irregular(rows: Rows) -> tuple[Tensor, Tensor] | None:
 
 
 def expect(family: Family, x: Tensor, missing: bool) -> Expectation:
-    return family.expect_incomplete(x) if missing else family.expect(x)
+    return family.over_cells(family.expect_incomplete(x) if missing else family.expect(x), x)
 
 
 def pieces(

@@ -28,6 +28,7 @@ def collect(
         if is_fused and components is not None:
             moments = _accumulate(model, components, rows, assignment, problem.backend)
             objective, mass, sums = moments.objective, moments.mass, family.sums_from(moments)
+            sums = family.with_cells(sums, mass[..., None])
         else:
             expectation = expect(family, rows.x, missing)
             value, shares = assign(model, expectation.log_prob, rows, assignment)
@@ -46,7 +47,7 @@ def fused_components(
     """The model as the fused pass takes it, unless something needs the general path."""
     if irregular_rows or model.has_noise or not assignment.is_entropic:
         return None
-    return model.components.fused(model.log_weights)
+    return _fused(model, model.log_weights)
 
 
 def backend_used(model: Mixture, problem: Problem, assignment: Assignment) -> str:
@@ -77,9 +78,14 @@ def scatter_about(source: Source, mean: Tensor, *, diagonal: bool) -> Tensor:
     return source.peers.sum(scatter)
 
 
+def _fused(model: Mixture, log_weights: Tensor) -> kernels.Components | None:
+    costs = model.components.cell_costs()
+    return model.components.fused(log_weights if costs is None else log_weights - costs.sum(-1))
+
+
 def _beside_noise(model: Mixture, assignment: Assignment) -> kernels.Components | None:
     if model.has_noise and assignment == POSTERIOR:
-        return model.components.fused(model.log_weights[:-1])
+        return _fused(model, model.log_weights[:-1])
     return fused_components(model, assignment, False)
 
 

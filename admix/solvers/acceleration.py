@@ -116,6 +116,8 @@ class Squarem(Step):
         }
 
     def restore(self, state: State) -> None:
+        if "trail" not in state:  # the compiled loop wrote it, on another machine
+            return
         device = self.model.logits.device
         self.trail = [[value.to(device) for value in point] for point in state["trail"]]
         self.reach, self.slowness = state["reach"], state["slowness"]

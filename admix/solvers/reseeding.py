@@ -12,14 +12,14 @@ from admix.models.statistics import Statistics
 from admix.solvers.starts.partitions import standardize
 from admix.solvers.starts.seeding import initialize_family
 
-_STARVED_ROWS = 1e-6
+STARVED_ROWS = 1e-6
 # So little weight that the likelihood barely notices, and EM stays monotone.
 _RESEEDED_ROWS = 1e-3
 
 
 def starved(statistics: Statistics, problem: Problem) -> Tensor:
     """Which components `(k,)` hold next to none of a row's mass."""
-    return statistics.mass < statistics.total * (_STARVED_ROWS / problem.profile.n_rows)
+    return statistics.mass < statistics.total * (STARVED_ROWS / problem.profile.n_rows)
 
 
 def can_reseed(model: Mixture, assignment: Assignment) -> bool:

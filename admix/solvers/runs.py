@@ -40,6 +40,9 @@ class Runs:
         """The runs that deserve to go on, best first."""
         return best_first(self.merits(), self.tie_margin)
 
+    def survivors(self, count: int) -> list[int]:
+        return self.ranking()[:count]
+
 
 _Runs = TypeVar("_Runs", bound=Runs)
 
@@ -48,7 +51,7 @@ def race(runs: _Runs, heats: Iterable[Heat]) -> _Runs:
     """The survivors, best first."""
     for until, going_on in heats:
         runs.advance(until)
-        runs.select(runs.ranking()[:going_on])
+        runs.select(runs.survivors(going_on))
     return runs
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from admix.data.source import Source
 from admix.errors import InputError
 from admix.losses import NLL, ROT, Loss
 from admix.losses.base import Prior
@@ -70,6 +71,14 @@ class Settings:
         penalties = [factor for factor, term in terms if isinstance(term, Prior)]
         counts_fit = len(data) == 1 and len(penalties) == len(terms) - 1 <= 1
         return counts_fit and data[0] > 0 and all(factor >= 0 for factor in penalties)
+
+    def starting_prior(self, model: Mixture, source: Source) -> tuple[float, Tensor] | None:
+        """The prior that a start takes as well, if the loss has one."""
+        penalty = self.em_penalty() if self.suits_em else None
+        if penalty is None or not penalty.term.shapes_starts:
+            return None
+        penalty.term.prepare(model, source)
+        return penalty.term.prior(penalty.factor)
 
     def em_penalty(self) -> EMPenalty | None:
         """The loss's prior, if it has one. Raises unless `suits_em`."""

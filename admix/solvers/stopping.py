@@ -65,8 +65,12 @@ def tolerance(model: Mixture, problem: Problem, settings: Settings) -> float:
     """`tol`, or by default a sliver of the half nat per parameter that chance alone gains."""
     if settings.tol is not None:
         return settings.tol
+    return default_tolerance(model.n_parameters, problem)
+
+
+def default_tolerance(n_parameters: int, problem: Problem) -> float:
     n = max(problem.profile.total_weight, problem.profile.n_rows)
-    return max(min(_NATS_PER_PARAMETER * model.n_parameters / n, _LOOSEST), _TIGHTEST)
+    return max(min(_NATS_PER_PARAMETER * n_parameters / n, _LOOSEST), _TIGHTEST)
 
 
 def choose_rule(settings: Settings, tol: float, default: StoppingRule) -> StoppingRule:

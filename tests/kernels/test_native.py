@@ -104,14 +104,14 @@ def test_python_threads_can_call_at_once(set_threads):
 
 def test_python_runs_while_the_kernel_does(monkeypatch):
     x, _, c = problem(20_000, 12, 4)
-    run, started, seen = _native._fused.run, threading.Event(), []
+    run, started, seen = _native.fused.run, threading.Event(), []
     bystander = threading.Thread(target=lambda: started.wait() and seen.append(True))
 
     def run_until_seen(*arguments):
         started.set()
         assert any(run(*arguments) or seen for _ in range(1000))
 
-    monkeypatch.setattr(_native._fused, "run", run_until_seen)
+    monkeypatch.setattr(_native.fused, "run", run_until_seen)
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1000)  # so that only a release of the GIL lets the bystander in
     try:

@@ -1,23 +1,27 @@
-// The Python module. It takes addresses, which admix/kernels/_native.py has checked.
+// The Python module. It takes addresses, which admix/kernels/_native.py and _small.py have checked.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include <chrono>
 #include <new>
 
-#include "driver.h"
+#include "em_loop.h"
+#include "partitions.h"
 
 namespace admix {
 
 extern const Kernel baseline_32, baseline_64;
+extern const Arithmetic baseline_small;
 #if defined(ADMIX_X86_VARIANTS)
 extern const Kernel avx2_32, avx2_64, avx512_32, avx512_64;
+extern const Arithmetic avx2_small, avx512_small;
 #endif
 
 namespace {
 
 struct Variant {
   const char* name;
-  const Kernel *float32, *float64;
+  Machine machine;
 };
 
 // The variants that this processor can run, fastest first.
@@ -28,11 +32,11 @@ const std::vector<Variant>& runnable() {
     const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
     if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl")) {
-      found.push_back({"avx512", &avx512_32, &avx512_64});
+      found.push_back({"avx512", {&avx512_32, &avx512_64, &avx512_small, {}}});
     }
-    if (avx2) found.push_back({"avx2", &avx2_32, &avx2_64});
+    if (avx2) found.push_back({"avx2", {&avx2_32, &avx2_64, &avx2_small, {}}});
 #endif
-    found.push_back({"baseline", &baseline_32, &baseline_64});
+    found.push_back({"baseline", {&baseline_32, &baseline_64, &baseline_small, {}}});
     return found;
   }();
   return variants;
@@ -52,21 +56,87 @@ int to_address(PyObject* number, void* out) {
   return !PyErr_Occurred();
 }
 
+constexpr auto raw = to_address<const void*>, in = to_address<const double*>;
+constexpr auto out = to_address<double*>, indices = to_address<Index*>;
+
+int to_machine(PyObject* tuple, void* result) {
+  Index variant;
+  Team team{};
+  if (!PyArg_ParseTuple(tuple, "nnO&", &variant, &team.size, to_address<OpenMpEntry>, &team.openmp)) {
+    return 0;
+  }
+  if (variant < 0 || variant >= Index(runnable().size())) {
+    PyErr_SetString(PyExc_ValueError, "This processor cannot run that kernel variant.");
+    return 0;
+  }
+  Machine& machine = *static_cast<Machine*>(result) = runnable()[variant].machine;
+  machine.team = team;
+  return 1;
+}
+
+int to_rows(PyObject* tuple, void* result) {
+  Rows& x = *static_cast<Rows*>(result);
+  int is_float32, weight_is_float32;
+  if (!PyArg_ParseTuple(tuple, "O&nnnnpO&p", raw, &x.data, &x.n, &x.d, &x.row_stride,
+                        &x.column_stride, &is_float32, raw, &x.weight, &weight_is_float32)) {
+    return 0;
+  }
+  x.is_float32 = is_float32;
+  x.weight_is_float32 = weight_is_float32;
+  return 1;
+}
+
+// Work done without the GIL, which Ctrl-C can cut short.
+class Unlocked {
+ public:
+  // Calls work(machine, task) for each task: across the threads, or else with all of them.
+  template <class Work>
+  PyObject* each(const Machine& machine, Index tasks, double multiply_adds, Work work) {
+    const bool shared = 2 * tasks > machine.team.size && tasks > 1 && multiply_adds > 1 << 19;
+    Machine own = machine;
+    if (shared) own.team.size = 1;
+    std::atomic<Index> next{0};
+    std::atomic<bool> out_of_memory{false};
+    state_ = PyEval_SaveThread();
+    machine.team.run(shared ? tasks : 1, [&] {
+      try {
+        for (Index task = next++; task < tasks; task = next++) work(own, task);
+      } catch (const std::bad_alloc&) {
+        out_of_memory = true;
+      }
+    });
+    PyEval_RestoreThread(state_);
+    return interrupted_ ? nullptr : out_of_memory ? PyErr_NoMemory() : Py_BuildValue("");
+  }
+
+  bool is_interrupted() {
+    if (interrupted_ || std::this_thread::get_id() != caller_) return interrupted_;
+    if (Clock::now() - asked_ < std::chrono::milliseconds(50)) return false;
+    PyEval_RestoreThread(state_);
+    interrupted_ = PyErr_CheckSignals() != 0;
+    state_ = PyEval_SaveThread();
+    asked_ = Clock::now();
+    return interrupted_;
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  PyThreadState* state_ = nullptr;
+  const std::thread::id caller_ = std::this_thread::get_id();
+  Clock::time_point asked_ = Clock::now();
+  std::atomic<bool> interrupted_{false};
+};
+
 PyObject* run(PyObject*, PyObject* args) {
-  constexpr auto raw = to_address<const void*>, in = to_address<const double*>;
-  constexpr auto out = to_address<double*>;
+  Machine machine;
   Job job{};
-  Rows& x = job.rows;
   Mixture& m = job.mixture;
   Moments moments{};
-  Team team{};
-  Index variant, runs;
-  int task, is_float32, weight_is_float32, diagonal;
-  if (!PyArg_ParseTuple(args, "(nnO&)(O&nnnnpO&p)(nnO&O&O&O&nnnnp)idO&|O&O&O&O&O&O&",            //
-                        &variant, &team.size, to_address<OpenMpEntry>, &team.openmp,             //
-                        raw, &x.data, &x.n, &x.d, &x.row_stride, &x.column_stride, &is_float32,  //
-                        raw, &x.weight, &weight_is_float32,                                      //
-                        &runs, &m.k, in, &m.log_weights, in, &m.loc, in, &m.df, in, &m.scale,    //
+  Index runs;
+  int task, diagonal;
+  if (!PyArg_ParseTuple(args, "O&O&(nnO&O&O&O&nnnnp)idO&|O&O&O&O&O&O&",                        //
+                        to_machine, &machine, to_rows, &job.rows,                              //
+                        &runs, &m.k, in, &m.log_weights, in, &m.loc, in, &m.df, in, &m.scale,  //
                         &m.run_stride, &m.component_stride, &m.row_stride, &m.column_stride,
                         &diagonal,                                                 //
                         &task, &job.temperature, to_address<void*>, &job.per_row,  //
@@ -74,35 +144,99 @@ PyObject* run(PyObject*, PyObject* args) {
                         &moments.second, out, &moments.scaled_mass, out, &moments.log_scale)) {
     return nullptr;
   }
-  if (variant < 0 || variant >= Index(runnable().size())) {
-    PyErr_SetString(PyExc_ValueError, "This processor cannot run that kernel variant.");
+  job.task = Task(task);
+  m.diagonal = diagonal;
+  return Unlocked().each(machine, 1, 0, [&](const Machine& own, Index) {
+    if (job.task == Task::kMoments) return own.driver(job).accumulate(runs, moments);
+    own.driver(job).write_rows();
+  });
+}
+
+// What `em` works out after its iterations, besides which components have collapsed.
+enum Wanted { kAssigned = 1, kScored = 2 };
+
+PyObject* em(PyObject*, PyObject* args) {
+  Machine machine;
+  Rows rows;
+  Guard guard;
+  Course course;
+  Index runs, k, row_size, *letters, *first_labels, *last_labels;
+  double *states, *history, *memory;
+  int stopping, wanted;
+  if (!PyArg_ParseTuple(args, "O&O&(nnnO&O&)(ddO&O&O&dO&)(inddd)iO&O&O&O&",                       //
+                        to_machine, &machine, to_rows, &rows,                                   //
+                        &runs, &k, &row_size, out, &states, indices, &letters,                  //
+                        &guard.ridge, &guard.reg_covar, in, &guard.floor, in, &guard.varies,    //
+                        in, &guard.rounding, &guard.prior_rows, in, &guard.prior,               //
+                        &stopping, &course.max_iter, &course.tol, &course.total_weight,
+                        &course.least_mass,  //
+                        &wanted, indices, &first_labels, indices, &last_labels, out, &history,
+                        out, &memory)) {
     return nullptr;
   }
-  job.task = Task(task);
-  x.is_float32 = is_float32;
-  x.weight_is_float32 = weight_is_float32;
-  m.diagonal = diagonal;
-  const Kernel& kernel = is_float32 ? *runnable()[variant].float32 : *runnable()[variant].float64;
+  course.stopping = Stopping(stopping);
+  const double work = double(runs) * double(course.max_iter + 2) * rows.n * k * (40 + 3 * rows.d);
+  Unlocked unlocked;
+  return unlocked.each(machine, runs, work, [&](const Machine& own, Index index) {
+    double* state = states + index * row_size;
+    const Index* letter = letters + 3 * index;
+    const Structure structure{Sharing(letter[0]), Sharing(letter[1]), Sharing(letter[2])};
+    GaussianRun run(own, rows, k, structure, guard, state);
+    if (first_labels) run.start(first_labels + index * rows.n);
+    EmLoop loop(run, course);
+    if (memory) loop.recall(memory);
+    state[kEnding] = loop.go(state[kObjective], [&] { return unlocked.is_interrupted(); });
+    state[kIterations] = double(loop.history.size());
+    if (memory) loop.remember(memory);
+    if (history) std::copy(loop.history.begin(), loop.history.end(), history);
+    if (state[kEnding] == kInterrupted) return;
+    if (wanted & kScored) run.expect(), run.measure_separation();
+    if (wanted & kAssigned) run.assign(last_labels ? last_labels + index * rows.n : nullptr);
+    run.mark_degenerate();
+  });
+}
 
-  bool out_of_memory = false;
-  PyThreadState* state = PyEval_SaveThread();
-  try {
-    const Driver driver(kernel, job, team);
-    if (job.task == Task::kMoments) {
-      driver.accumulate(runs, moments);
-    } else {
-      driver.write_rows();
-    }
-  } catch (const std::bad_alloc&) {
-    out_of_memory = true;
+PyObject* k_means(PyObject*, PyObject* args) {
+  Machine machine;
+  Rows rows;
+  Index runs, k, trials, rounds, *labels;
+  const double* draws;
+  double* objectives;
+  if (!PyArg_ParseTuple(args, "O&O&nnnnO&O&O&", to_machine, &machine, to_rows, &rows, &runs, &k,
+                        &trials, &rounds, in, &draws, indices, &labels, out, &objectives)) {
+    return nullptr;
   }
-  PyEval_RestoreThread(state);
-  return out_of_memory ? PyErr_NoMemory() : Py_BuildValue("");
+  const double work = double(runs) * 10 * rows.n * k * (10 + rows.d);
+  return Unlocked().each(machine, runs, work, [&](const Machine& own, Index run) {
+    Values centres = far_apart(own, rows, Columns(rows), k, draws + run * k * trials, trials);
+    objectives[run] = lloyd(own, rows, std::move(centres), rounds, labels + run * rows.n);
+  });
+}
+
+PyObject* ward_trees(PyObject*, PyObject* args) {
+  Machine machine;
+  PyObject* list;
+  Merge* merges;
+  if (!PyArg_ParseTuple(args, "O&O!O&", to_machine, &machine, &PyList_Type, &list,
+                        to_address<Merge*>, &merges)) {
+    return nullptr;
+  }
+  std::vector<Rows> views(PyList_Size(list));
+  for (std::size_t i = 0; i < views.size(); ++i) {
+    if (!to_rows(PyList_GetItem(list, i), &views[i])) return nullptr;
+  }
+  const double work = views.empty() ? 0 : 10.0 * views.size() * views[0].n * views[0].n;
+  return Unlocked().each(machine, views.size(), work, [&](const Machine& own, Index view) {
+    ward(own, views[view], merges + view * (views[view].n - 1));
+  });
 }
 
 PyMethodDef methods[] = {
     {"variants", variants, METH_NOARGS, "The variants that this processor can run, fastest first."},
-    {"run", run, METH_VARARGS, "run(team, rows, mixture, task, temperature, per_row, *moments)"},
+    {"run", run, METH_VARARGS, "One pass over the rows."},
+    {"em", em, METH_VARARGS, "Runs of Gaussian EM, each to its own end."},
+    {"k_means", k_means, METH_VARARGS, "Runs of k-means++ and Lloyd's algorithm."},
+    {"ward", ward_trees, METH_VARARGS, "Ward's merges of several views of the same rows."},
     {nullptr, nullptr, 0, nullptr},
 };
 

@@ -46,6 +46,10 @@ class Covariance(nn.Module):
     def units(self) -> Units:
         return {}
 
+    def raw_parts(self) -> dict[str, Tensor] | None:
+        """The tensors that hold all its state, by the compiled loop's names; None if that lacks it."""
+        return None
+
     def scale_tril(self) -> Tensor:
         """Lower Cholesky factors, one per component: `(..., k, d, d)`."""
         scale = torch.diag_embed(self.scale()) if self.diagonal else self.scale()

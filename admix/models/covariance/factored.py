@@ -41,6 +41,9 @@ class Cholesky(Covariance):
             )
         }
 
+    def raw_parts(self) -> dict[str, Tensor]:
+        return {"log_shape": self.log_diagonal, "matrices": self.lower.data.tril_(-1)}
+
     @torch.no_grad()
     def assign(self, tril: Tensor) -> None:
         """Take Cholesky factors, whose diagonals must be positive."""
@@ -77,6 +80,9 @@ class Proportional(Cholesky):
 
     def scale(self) -> Tensor:
         return super().scale() * self.log_size.exp()[..., None, None]
+
+    def raw_parts(self) -> dict[str, Tensor]:
+        return super().raw_parts() | {"log_size": self.log_size}
 
     def start(self, sample: Tensor, mass: Tensor) -> None:
         self.log_size.zero_()

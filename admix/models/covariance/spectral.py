@@ -54,6 +54,9 @@ class Diagonal(Covariance):
                 volume = pooled(volume, mass)
         self.log_size.copy_(volume.log() / 2)
 
+    def raw_parts(self) -> dict[str, Tensor]:
+        return {"log_size": self.log_size} | ({"log_shape": self.log_shape} if self.shapes else {})
+
     def raise_to(self, floor: Tensor) -> None:
         variances = self.scale().double().square()
         if (variances < floor).any():
@@ -89,6 +92,11 @@ class _Rotated(Covariance):
         return {
             "turn": scaled_by((-(log_length[..., None] - log_length[..., None, :]).abs()).exp())
         }
+
+    @torch.no_grad()
+    def raw_parts(self) -> dict[str, Tensor]:
+        self._assign(self._directions())
+        return self.spectrum.raw_parts() | {"matrices": self.axes}
 
     def _directions(self) -> Tensor:
         if not torch.is_grad_enabled() and self.turn.is_cpu and not self.turn.any():

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from admix.data.problem import Problem
 from admix.data.source import Rows
+from admix.kernels import squared_distance
 from admix.models.low_rank import principal_axes
 from admix.models.mixture import Mixture
 from admix.solvers.starts.partitions import (
@@ -12,7 +13,6 @@ from admix.solvers.starts.partitions import (
     distinct_partitions,
     k_means,
     plus_plus,
-    squared_distance,
     standardize,
 )
 from admix.solvers.starts.seeding import initialize_from_partition, memberships

@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admix import kernels
 from admix.data.problem import Problem
 from admix.data.sampling import draw
-from admix.data.source import Rows
 from admix.errors import InputError
 from admix.models.mixture import Mixture
+from admix.solvers import compiled
+from admix.solvers.settings import Settings
 from admix.solvers.starts import partitions
 from admix.solvers.starts.seeding import initialize, initialize_from_partition, memberships
 
@@ -19,16 +21,26 @@ _LLOYD_ROUNDS = 100
 _LABELLED_CELLS = 2**24
 
 
-def start_by_name(model: Mixture, problem: Problem, method: str, attempt: int) -> None:
+def start_by_name(
+    model: Mixture, problem: Problem, settings: Settings, method: str, attempt: int
+) -> None:
     """Give the model starting parameters. Each `attempt` draws its own random numbers."""
-    if method != "auto" and method not in _METHODS:
-        raise InputError(f"Unknown init_params {method!r}. Use auto, {', '.join(_METHODS)}.")
-    rows = problem.sample
-    check_distinct_rows(problem, model.n_components)
-    if model.n_components == 1:
-        initialize(model, rows, rows.weights().new_ones(len(rows.x), 1))
-    else:
-        _METHODS[method](model, problem, problem.rng(f"start {attempt}"))
+    if method not in ("auto", "random", *_PARTITIONS):
+        raise InputError(
+            f"Unknown init_params {method!r}. Use auto, random, {', '.join(_PARTITIONS)}."
+        )
+    rows, k, rng = problem.sample, model.n_components, problem.rng(f"start {attempt}")
+    check_distinct_rows(problem, k)
+    if method == "random" and k > 1:
+        shares = torch.from_numpy(rng.random((len(rows.x), k))).to(rows.x.device)
+        initialize(model, rows, shares / shares.sum(1, keepdim=True))
+        return
+    one = rows.x.new_zeros(len(rows.x), dtype=torch.int64)
+    labels = _PARTITIONS[method](model, problem, rng) if k > 1 else one
+    if not compiled.start(model, problem, settings, rows, labels):
+        initialize_from_partition(
+            model, rows, labels, settings.starting_prior(model, problem.source)
+        )
 
 
 def check_distinct_rows(problem: Problem, k: int) -> None:
@@ -39,7 +51,7 @@ def check_distinct_rows(problem: Problem, k: int) -> None:
         )
 
 
-def start_from_labels(model: Mixture, problem: Problem, labels: Any) -> None:
+def start_from_labels(model: Mixture, problem: Problem, settings: Settings, labels: Any) -> None:
     """One M-step from a label per row of this process: 0 to k - 1, or -1 for none."""
     source, k = problem.source, model.n_components
     given = torch.as_tensor(labels).cpu()
@@ -51,7 +63,9 @@ def start_from_labels(model: Mixture, problem: Problem, labels: Any) -> None:
     size = max(_LABELLED_CELLS // max(source.n_features, k), 10 * k)
     rows = draw(source.replace(known=given.long()), size, problem.rng("labels"))
     assert rows.known is not None
-    initialize(model, rows, memberships(rows.known, k))
+    if (rows.known < 0).any() or not compiled.start(model, problem, settings, rows, rows.known):
+        prior = settings.starting_prior(model, source)
+        initialize(model, rows, memberships(rows.known, k), prior)
 
 
 def start_around(model: Mixture, problem: Problem, centers: Tensor) -> None:
@@ -74,52 +88,34 @@ def _features(model: Mixture, problem: Problem) -> tuple[Tensor, partitions.Dive
     return x, family.divergence  # type: ignore[return-value]
 
 
-def _k_means(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
-    (x, divergence), weight, k = (
-        _features(model, problem),
-        problem.sample.weights(),
-        model.n_components,
-    )
+def _k_means(model: Mixture, problem: Problem, rng: np.random.Generator) -> Tensor:
+    (x, divergence), k = _features(model, problem), model.n_components
     if divergence is None:
-        labels = partitions.k_means(x, weight, k, 1, rng, _LLOYD_ROUNDS)
-    else:
-        labels = partitions.bregman_k_means(x, weight, k, 1, rng, divergence)
-    initialize_from_partition(model, problem.sample, labels[0])
+        return partitions.k_means(x, problem.sample.weights(), k, 1, rng, _LLOYD_ROUNDS)[0]
+    return partitions.bregman_k_means(x, problem.sample.weights(), k, 1, rng, divergence)[0]
 
 
-def _plus_plus(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
+def _plus_plus(model: Mixture, problem: Problem, rng: np.random.Generator) -> Tensor:
     x, divergence = _features(model, problem)
-    measure = divergence or partitions.squared_distance
+    measure = divergence or kernels.squared_distance
     seeds = partitions.plus_plus(x, problem.sample.weights(), model.n_components, 1, rng, measure)
-    initialize_from_partition(
-        model, problem.sample, partitions.nearest_center(x, x[seeds], divergence)[0]
-    )
+    return partitions.nearest_center(x, x[seeds], divergence)[0]
 
 
-def _random_rows(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
+def _random_rows(model: Mixture, problem: Problem, rng: np.random.Generator) -> Tensor:
     x, divergence = _features(model, problem)
     seeds = torch.from_numpy(rng.choice(len(x), (1, model.n_components), replace=False))
-    initialize_from_partition(
-        model, problem.sample, partitions.nearest_center(x, x[seeds], divergence)[0]
-    )
+    return partitions.nearest_center(x, x[seeds], divergence)[0]
 
 
-def _random_shares(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
-    rows = problem.sample
-    shares = torch.from_numpy(rng.random((len(rows.x), model.n_components))).to(rows.x.device)
-    initialize(model, rows, shares / shares.sum(1, keepdim=True))
+def _random_labels(model: Mixture, problem: Problem, rng: np.random.Generator) -> Tensor:
+    x = problem.sample.x
+    return torch.from_numpy(rng.permutation(len(x)) % model.n_components).to(x.device)
 
 
-def _random_labels(model: Mixture, problem: Problem, rng: np.random.Generator) -> None:
-    rows: Rows = problem.sample
-    labels = torch.from_numpy(rng.permutation(len(rows.x)) % model.n_components)
-    initialize_from_partition(model, rows, labels.to(rows.x.device))
-
-
-_METHODS: dict[str, Callable[[Mixture, Problem, np.random.Generator], None]] = {
+_PARTITIONS: dict[str, Callable[[Mixture, Problem, np.random.Generator], Tensor]] = {
     "kmeans": _k_means,
     "k-means++": _plus_plus,
     "random_from_data": _random_rows,
-    "random": _random_shares,
     "random_labels": _random_labels,
 }

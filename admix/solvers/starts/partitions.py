@@ -1,7 +1,7 @@
 """First partitions of a sample: k-means and Ward's method, on several unit-free views of it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -39,35 +39,20 @@ def views(x: Tensor, weight: Tensor) -> list[Tensor]:
     return [scores, scores / spread.sqrt(), tamed, scores / spread]
 
 
-def squared_distance(x: Tensor, centers: Tensor) -> Tensor:
-    lengths = x.square().sum(1, keepdim=True) + centers.square().sum(1)
-    return torch.addmm(lengths, x, centers.T, alpha=-2).clamp_(min=0)
-
-
 def plus_plus(
     x: Tensor,
     weight: Tensor,
     k: int,
     runs: int,
     rng: np.random.Generator,
-    divergence: Divergence = squared_distance,
+    divergence: Divergence = kernels.squared_distance,
 ) -> Tensor:
     """Greedy k-means++: for each run, the indices `(runs, k)` of rows that lie far apart."""
-    trials = 2 + int(math.log(k))
-    draws = torch.from_numpy(rng.random((k, runs, trials))).to(x.device)
-    nearest = x.new_full((runs, len(x)), torch.inf)
-    odds, each, chosen = weight.expand(runs, -1), torch.arange(runs, device=x.device), []
-    for step, uniform in enumerate(draws):
-        running = odds.cumsum(1)
-        tried = torch.searchsorted(running, uniform[:, : trials if step else 1] * running[:, -1:])
-        tried.clamp_(max=len(x) - 1)
-        reach = divergence(x, x[tried.flatten()]).T.reshape(runs, -1, len(x)).clamp(0, 1e250)
-        reach = torch.minimum(reach, nearest[:, None])
-        best = (reach @ weight).argmin(1)
-        nearest = reach[each, best]
-        odds = nearest * weight
-        chosen.append(tried[each, best])
-    return torch.stack(chosen, 1)
+    return kernels.far_apart(x, weight, _draws(k, runs, rng), divergence)
+
+
+def _draws(k: int, runs: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.random((k, runs, 2 + int(math.log(k))))
 
 
 def nearest_center(x: Tensor, centers: Tensor, divergence: Divergence | None = None) -> Tensor:
@@ -86,7 +71,7 @@ def k_means(
     rounds: int = _LLOYD_ROUNDS,
 ) -> Tensor:
     """Labels `(runs, n)`, tightest first."""
-    return kernels.lloyd(x, weight, x[plus_plus(x, weight, k, runs, rng)], rounds)
+    return kernels.k_means(x, weight, _draws(k, runs, rng), rounds)
 
 
 def bregman_k_means(
@@ -100,26 +85,36 @@ def bregman_k_means(
     return nearest_center(x, centers, divergence)
 
 
-class WardTree:
-    """Ward's hierarchy of some of the rows, built once and cut at any k."""
+class WardTrees:
+    """Ward's hierarchy of some of the rows of each view, built once and cut at any k."""
 
-    def __init__(self, x: Tensor, rng: np.random.Generator) -> None:
-        from scipy.cluster.hierarchy import ward
-
-        self.x = self.leaves = x
-        if len(x) > _WARD_ROWS:
-            self.leaves = x[torch.from_numpy(rng.choice(len(x), _WARD_ROWS, replace=False))]
-        self.merges = ward(torch.pdist(self.leaves.cpu()).numpy())
+    def __init__(self, views: Sequence[Tensor], rng: np.random.Generator) -> None:
+        self.views = self.leaves = views
+        if (n := len(views[0])) > _WARD_ROWS:
+            self.leaves = [
+                x[torch.from_numpy(rng.choice(n, _WARD_ROWS, replace=False))] for x in views
+            ]
+        self.merges = kernels.ward_merges(self.leaves)
 
     def cut(self, k: int) -> Tensor:
-        """Labels `(1, n)`."""
-        from scipy.cluster.hierarchy import fcluster
-
-        labels = torch.from_numpy(fcluster(self.merges, k, "maxclust") - 1).to(self.x.device).long()
-        if self.leaves is self.x:
-            return labels[None]
-        centers = cluster_means(self.leaves, self.x.new_ones(len(labels)), labels[None], k)[0]
-        return nearest_center(self.x, centers)
+        """Labels `(views, n)`."""
+        count, n = len(self.views), len(self.leaves[0])
+        # All views' leaves are numbered in one run, and each points to the leaf that absorbed it.
+        kept, absorbed = self.merges[:, : max(n - k, 0)].T + n * np.arange(count)
+        root = np.arange(count * n)
+        root[absorbed] = kept
+        while ((higher := root[root]) != root).any():
+            root = higher
+        numbers = (root == np.arange(count * n)).reshape(count, n).cumsum(1).ravel() - 1
+        labels = torch.from_numpy(numbers[root].reshape(count, n)).to(self.views[0].device)
+        if self.leaves is self.views:
+            return labels
+        return torch.cat(
+            [
+                nearest_center(x, cluster_means(leaves, x.new_ones(n), own[None], k)[0])
+                for x, leaves, own in zip(self.views, self.leaves, labels, strict=True)
+            ]
+        )
 
 
 def cluster_means(x: Tensor, weight: Tensor, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -135,13 +130,13 @@ def distinct_partitions(labels: Tensor, k: int) -> Tensor:
 
     The sample is sorted, so clusters come out in about the order of the first column.
     """
-    position = torch.arange(labels.shape[1], dtype=torch.float64, device=labels.device)
-    middles = cluster_means(position[:, None], torch.ones_like(position), labels, k)[0][..., 0]
-    renumbered = middles.argsort(dim=1, stable=True).argsort(1).gather(1, labels)
-    first: dict[bytes, int] = {}
-    for index, row in enumerate(renumbered.cpu().numpy()):
-        first.setdefault(row.tobytes(), index)
-    return renumbered[list(first.values())]
+    runs, n = labels.shape
+    cells = labels.cpu().numpy() + k * np.arange(runs)[:, None]
+    sizes = np.bincount(cells.ravel(), minlength=runs * k).clip(1)
+    middles = np.bincount(cells.ravel(), np.tile(np.arange(n, dtype=float), runs), runs * k) / sizes
+    renumbered = middles.reshape(runs, k).argsort(kind="stable").argsort().ravel()[cells]
+    first = {row.tobytes(): row for row in renumbered}
+    return torch.from_numpy(np.stack(list(first.values()))).to(labels.device)
 
 
 def _principal_components(x: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:

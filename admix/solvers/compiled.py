@@ -1,0 +1,163 @@
+"""When the compiled loop can stand in for the tensor steps, and the way there and back."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from admix import kernels
+from admix.data.problem import Problem
+from admix.data.source import Rows
+from admix.models.assignment import POSTERIOR
+from admix.models.mixing import Mixing
+from admix.models.mixture import Mixture
+from admix.solvers.loop import Progress, Result, State, Step
+from admix.solvers.settings import EMPenalty, Settings
+from admix.solvers.solver import Course
+
+# Multiply-adds of an iteration. Past this, Python's share of the time is too small to matter.
+_MOST_WORK = 2e9
+_MOST_ITERATIONS = 10**6
+_REASONS = {kernels.Ending.AT_LIMIT: "max_iter", kernels.Ending.CONVERGED: "converged"}
+
+
+def is_native(problem: Problem) -> bool:
+    return kernels.choose_backend(problem.backend, problem.source.device) == "native"
+
+
+def raw_parts(model: Mixture) -> dict[str, Tensor] | None:
+    structure = model.components.covariance_structure()
+    parts = None if structure is None else structure.raw_parts()
+    return parts and {"logits": model.logits, "loc": model.components.get_parameter("loc"), **parts}
+
+
+def plain_m_step(model: Mixture, problem: Problem, settings: Settings) -> kernels.MStep | None:
+    """The M-step, if the fit is one of free Gaussians to complete, unlabelled rows by likelihood."""
+    is_regular = not problem.profile.has_missing and problem.source.known is None
+    is_free = model.logits.requires_grad and not model.has_noise and type(model.mixing) is Mixing
+    is_plain = is_regular and is_free and settings.assignment() == POSTERIOR
+    return model.components.fused_m_step() if is_plain else None
+
+
+def all_rows(problem: Problem) -> Rows | None:
+    """The data, if this process holds all of it in one piece."""
+    source = problem.source
+    return source.in_one_piece() if source.peers.size == 1 and is_native(problem) else None
+
+
+class CompiledEM(Step):
+    """EM in compiled code, whole or a step at a time, with the same result.
+
+    `general` takes over if a component starves, or a matrix is singular.
+    """
+
+    def __init__(
+        self,
+        general: Course,
+        rule: kernels.MStep,
+        rows: Rows,
+        stop: kernels.Stop,
+        penalty: EMPenalty | None,
+    ) -> None:
+        super().__init__(general.step.model)
+        self.general, self.rows, self.stop, self.penalty = general, rows, stop, penalty
+        self.run = kernels.CompiledGaussians(rule, [rule.structure], self.model.n_components)
+        self.raw, self.has_handed_over = raw_parts(self.model) or {}, False
+        self.written: list[Tensor] = []
+        self.last = Progress(-math.inf, {})
+
+    def whole(self) -> Result | None:
+        """All the iterations in one call; None, with the model as it was, if that did not do."""
+        run, history = self.run, np.empty(self.stop.max_iter)
+        run.read(0, self.raw)
+        try:
+            run.advance(self.rows.x, self.rows.weight, self.stop, history)
+            reason = _REASONS.get(run["ending"][0])
+        except KeyboardInterrupt:
+            reason = "interrupted"
+        if reason is None or not self._is_sound():
+            run["ridge"][0] = 0
+            return None
+        run.write(0, self.raw)
+        return Result(reason, history[: int(run["iterations"][0])].tolist())
+
+    def __call__(self, iteration: int) -> Progress:
+        if self.has_handed_over:
+            return self.general.step(iteration)
+        # A callback may have changed the model.
+        if not (self.written and all(map(torch.equal, self.written, self.raw.values()))):
+            self.run.read(0, self.raw)
+        objective = self.run.step(self.rows.x, self.rows.weight, self.stop)
+        if self.run["ending"][0] not in _REASONS or not self._is_sound():
+            self.has_handed_over = True
+            return self.general.step(iteration)
+        self._write()
+        if objective != self.last.objective:
+            cost = float(self.run["penalty"][0])
+            terms = {"nll": -float(self.run["objective"][0]) - cost}
+            if self.penalty is not None:
+                terms[self.penalty.term.name] = cost / (self.penalty.factor or 1)
+            self.last = Progress(objective, terms)
+        return self.last
+
+    def has_converged(self, history: Sequence[float]) -> bool:
+        if self.has_handed_over:
+            return self.general.rule(history)
+        return bool(self.run["ending"][0] == kernels.Ending.CONVERGED)
+
+    def state(self) -> State:
+        return (
+            self.general.step.state() if self.has_handed_over else {"compiled": self.run.snapshot()}
+        )
+
+    def restore(self, state: State) -> None:
+        self.has_handed_over = "compiled" not in state
+        if self.has_handed_over:
+            self.general.step.restore(state)
+        else:
+            self.run.restore(state["compiled"])
+            self._write()
+
+    def finish(self) -> dict[str, Any]:
+        return self.general.step.finish()
+
+    def _write(self) -> None:
+        self.run.write(0, self.raw)
+        self.written = [tensor.detach().clone() for tensor in self.raw.values()]
+
+    def _is_sound(self) -> bool:
+        return not self.run["ridge"][0] and self.run.is_finite(0)
+
+
+def in_place_of(
+    general: Course, problem: Problem, settings: Settings, stop: kernels.Stop
+) -> CompiledEM | None:
+    """The compiled form of a course of EM, if there is one."""
+    model = general.step.model
+    work = problem.source.n_rows * model.n_components * model.n_features**2
+    if settings.is_annealing(0) or work > _MOST_WORK or stop.max_iter > _MOST_ITERATIONS:
+        return None
+    rule = plain_m_step(model, problem, settings)
+    if rule is None or (rows := all_rows(problem)) is None or raw_parts(model) is None:
+        return None
+    if (penalty := settings.em_penalty()) is not None:
+        rule = rule._replace(prior=penalty.term.prior(penalty.factor))
+    return CompiledEM(general, rule, rows, stop, penalty)
+
+
+def start(model: Mixture, problem: Problem, settings: Settings, rows: Rows, labels: Tensor) -> bool:
+    """Take the first M-step from a partition of the rows. False if it needs the tensor ops."""
+    rule = plain_m_step(model, problem, settings)
+    if rule is None or not is_native(problem) or (raw := raw_parts(model)) is None:
+        return False
+    rule = rule._replace(prior=settings.starting_prior(model, problem.source))
+    run = kernels.CompiledGaussians(rule, [rule.structure], model.n_components)
+    run.start_from(labels[None])
+    run.advance(rows.x, rows.weight, kernels.Stop(kernels.Stopping.SMALL_GAIN, 0))
+    if run["ridge"][0] or not run.mass.all():
+        return False
+    run.write(0, raw)
+    return True
