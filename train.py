@@ -2,7 +2,7 @@
 
 import sys
 
-from admix.cli import main
+from admix.cli import console
 
 if __name__ == "__main__":
-    raise SystemExit(main(["fit", *sys.argv[1:]]))
+    console(["fit", *sys.argv[1:]])

@@ -1,3 +1,3 @@
-from admix.cli import main
+from admix.cli import console
 
-raise SystemExit(main())
+console()

@@ -1,6 +1,7 @@
 """The `admix` command. Nothing here imports torch until a command runs."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -22,6 +23,17 @@ _COMMANDS = {
     "aggregate": "combine models that sites fitted on their own rows",
 }
 _USER_ERROR, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
+
+
+def console(argv: Sequence[str] | None = None) -> NoReturn:
+    """`main`, as the whole of a process."""
+    # Imports make many objects that last, and little garbage. Looking through them for it, on the
+    # way and again at exit, costs more than a small fit.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    code = main(argv)
+    gc.freeze()
+    raise SystemExit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

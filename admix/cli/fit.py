@@ -53,6 +53,8 @@ def run(args: argparse.Namespace) -> int:
             session.write(summary)
     if peers.rank == 0:
         _show(args, summary, session)
+    if session.is_cut_short:
+        raise KeyboardInterrupt
     return 0
 
 
@@ -61,6 +63,7 @@ class _Run:
 
     spec: "FitSpec"
     fitted: "Fitted"
+    is_cut_short = False
 
     def __init__(
         self, args: argparse.Namespace, data: Data, folder: RunFolder, peers: "Peers"
@@ -125,16 +128,17 @@ class _Run:
                 raise
 
     def _search(self, data: "Input", families: list[Any], structures: list[str] | None) -> None:
-        from admix.fitting.selection import choose
-        from admix.reporting.progress import ProgressBar
+        from admix.fitting.selection import INTERRUPTED, choose
+        from admix.reporting.progress import SearchProgress
 
         args = self.args
-        with ProgressBar() as bar:
-            progress = bar.describe if self.is_writer else None
+        with SearchProgress() as bar:
+            progress = bar.watch if self.is_writer else None
             self.choice = choose(
                 data, self.spec, args.k, families, structures, args.criterion, progress
             )
         self.fitted, self.spec = self.choice.fitted, self.choice.spec
+        self.is_cut_short = INTERRUPTED in self.choice.warnings
         self._log_final_model()
 
     def _split_and_conquer(self) -> None:

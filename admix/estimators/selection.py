@@ -12,9 +12,12 @@ from admix.estimators.predictor import refuse_sparse
 from admix.fitting import FitSpec, read
 from admix.fitting.candidates import FIGURES
 from admix.fitting.selection import COLUMNS, choose
+from admix.reporting.progress import SearchProgress
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_QUIET_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,10 @@ def select(
 
     `n_components`, `covariance_type` and `family` each take one value or several. By default the
     search goes from 1 to 9 components, and on while the best is near the end, over all 14 Gaussian
-    structures. `progress` is told each candidate's name. Other arguments go to the estimators.
+    structures. Other arguments go to the estimators.
+
+    A long search shows its progress on standard error, or else tells `progress` each candidate's
+    name. After Ctrl-C it warns, and returns the best so far.
     """
     import pandas as pd
 
@@ -60,7 +66,9 @@ def select(
     data = read(X, first, sample_weight, known_labels)
     if first.as_estimator()[0] == "GaussianMixture":
         refuse_sparse(data.source)
-    choice = choose(data, shared, n_components, families, covariance_type, criterion, progress)
+    with SearchProgress(_QUIET_SECONDS) as bar:
+        watch = bar.watch if progress is None else lambda candidate, *_: progress(candidate.label)
+        choice = choose(data, shared, n_components, families, covariance_type, criterion, watch)
     warn_of(choice.fitted, choice.spec)
     for message in choice.warnings:
         warnings.warn(message, AdmixWarning, stacklevel=2)

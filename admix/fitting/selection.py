@@ -8,7 +8,7 @@ from admix._limits import MAX_COMPONENTS
 from admix.data.inputs import Input
 from admix.errors import InputError
 from admix.fitting.arguments import whole_number
-from admix.fitting.candidates import FIGURES, Candidate, Search
+from admix.fitting.candidates import FIGURES, Candidate, Search, Watcher
 from admix.fitting.fitted import Fitted
 from admix.fitting.spec import FitSpec
 from admix.fitting.workspace import Workspace
@@ -26,6 +26,8 @@ _FAR_BEHIND = 10.0
 # With one component, or one column, these stand for all the others.
 _SINGLE_COMPONENT, _SINGLE_COLUMN = ("EII", "EEI", "EEE"), ("EII", "VII")
 COLUMNS = (*Candidate._fields, *FIGURES, "status")
+INTERRUPTED = "The search was interrupted, so this is only the best of the candidates tried so far."
+_AT_LIMIT = f"The search ended at its limit of {_MOST_TRIED} components. Give a range to go on."
 
 
 class Choice(NamedTuple):
@@ -46,9 +48,12 @@ def choose(
     families: Sequence[Any],
     structures: str | Sequence[str] | None = None,
     criterion: str = "auto",
-    progress: Callable[[str], object] | None = None,
+    progress: Watcher | None = None,
 ) -> Choice:
-    """The search behind `admix.select`. `shared` holds what all candidates have in common."""
+    """The search behind `admix.select`. `shared` holds what all candidates have in common.
+
+    After Ctrl-C it returns the best so far, with the warning `INTERRUPTED`.
+    """
     if (criterion := str(criterion).lower()) not in CRITERIA:
         raise InputError(f"Unknown criterion {criterion!r}. Use one of {', '.join(CRITERIA)}.")
     tie_gap, criterion = (_FAR_BEHIND, "bic") if criterion == "auto" else (0.0, criterion)
@@ -65,21 +70,27 @@ def choose(
             for structure in _structures(family, structures, k, search)
         ]
 
-    if counts is None:
-        _explore(search, candidates, fewest)
-    else:
-        listed = [candidate for k in counts for candidate in candidates(k)]
-        for candidate in listed:
-            search.fit([candidate], thorough=len(listed) <= _FEW_CANDIDATES)
-    while rough := [
-        c for c in search.ranking()[:_CONTENDERS] if not search.outcomes[c].is_thorough
-    ]:
-        search.fit(rough[:1], thorough=True)
-    while search.ranking():
-        outcome = search.outcomes[search.winner()]
-        if outcome.fitted is not None and outcome.is_thorough:
-            return _choice(search, outcome.fitted, is_open_ended=counts is None)
-        search.fit([search.winner()], thorough=True)
+    try:
+        if counts is None:
+            _explore(search, candidates, fewest)
+        else:
+            listed = [candidate for k in counts for candidate in candidates(k)]
+            search.fit(listed, thorough=len(listed) <= _FEW_CANDIDATES)
+        while rough := [
+            c for c in search.ranking()[:_CONTENDERS] if not search.outcomes[c].is_thorough
+        ]:
+            search.fit(rough, thorough=True)
+        fitted = _winning_fit(search, thorough=True)
+        at_limit = (
+            fitted is not None and counts is None and fitted.model.n_components == _MOST_TRIED
+        )
+        notes = [_AT_LIMIT] if at_limit else []
+    except KeyboardInterrupt:
+        if source.peers.size > 1 or (fitted := _winning_fit(search, thorough=False)) is None:
+            raise
+        notes = [INTERRUPTED]
+    if fitted is not None:
+        return _choice(search, fitted, notes)
     reasons = sorted({outcome.status for outcome in search.outcomes.values()})
     raise InputError(
         f"No candidate suits this data ({'; '.join(reasons)}). Try fewer components or a simpler "
@@ -87,7 +98,16 @@ def choose(
     )
 
 
-def _choice(search: Search, fitted: Fitted, *, is_open_ended: bool) -> Choice:
+def _winning_fit(search: Search, *, thorough: bool) -> Fitted | None:
+    while search.values:
+        outcome = search.outcomes[search.winner()]
+        if outcome.fitted is not None and (outcome.is_thorough or not thorough):
+            return outcome.fitted
+        search.fit_together([search.winner()], thorough)
+    return None
+
+
+def _choice(search: Search, fitted: Fitted, warnings: list[str]) -> Choice:
     winner, ranking, criterion = search.winner(), search.ranking(), search.criterion
     reason = f"It has the lowest {criterion.upper()} of the {len(ranking)} candidates fitted."
     if gap := search.value(winner) - search.value(ranking[0]):
@@ -95,11 +115,6 @@ def _choice(search: Search, fitted: Fitted, *, is_open_ended: bool) -> Choice:
             f"Its BIC is within {gap:.1f} of the lowest of the {len(ranking)} candidates fitted, "
             "too close to call, and ICL finds its clusters the clearest of those."
         )
-    warnings = []
-    if is_open_ended and winner.n_components == _MOST_TRIED:
-        warnings = [
-            f"The search ended at its limit of {_MOST_TRIED} components. Give a range to go on."
-        ]
     rows = [
         dict.fromkeys(COLUMNS)
         | c.described()
@@ -117,27 +132,26 @@ def _explore(search: Search, candidates: Callable[[int], list[Candidate]], fewes
         best = search.ranking()[0].n_components if search.ranking() else 0
         if k > max(_ALWAYS_TRIED, fewest, best + _TRIED_PAST_BEST):
             break
-        for candidate in candidates(k):
-            if candidate._replace(n_components=k - 1) in left_out or _is_losing(search, candidate):
+        leads = {c.n_components: search.value(c) for c in reversed(search.ranking())}
+        for candidate in (listed := candidates(k)):
+            if candidate._replace(n_components=k - 1) in left_out or _is_losing(
+                search, candidate, leads
+            ):
                 search.skip(candidate, "far behind with fewer components")
                 left_out.append(candidate)
-            else:
-                search.fit([candidate], thorough=False)
+        search.fit([candidate for candidate in listed if candidate not in left_out], thorough=False)
     for winner in search.ranking()[:1]:
-        for candidate in left_out:
-            if candidate.n_components == winner.n_components:
-                search.fit([candidate], thorough=False)
+        search.fit([c for c in left_out if c.n_components == winner.n_components], thorough=False)
 
 
-def _is_losing(search: Search, candidate: Candidate) -> bool:
+def _is_losing(search: Search, candidate: Candidate, leads: dict[int, float]) -> bool:
     """Whether it fell further behind the leader with each of the last two components added."""
     gaps = []
     for k in range(candidate.n_components - 3, candidate.n_components):
         earlier = candidate._replace(n_components=k)
-        leaders = [c for c in search.ranking() if c.n_components == k]
-        if k < 2 or not leaders or earlier not in search.outcomes:
+        if k < 2 or k not in leads or earlier not in search.outcomes:
             return False
-        gaps.append(search.value(earlier) - search.value(leaders[0]))
+        gaps.append(search.value(earlier) - leads[k])
     return gaps[0] <= gaps[1] <= gaps[2] and gaps[1] > _FAR_BEHIND
 
 

@@ -16,7 +16,7 @@ from admix.models.registry import is_built_in
 from admix.solvers.starts.portfolio import Portfolio
 
 # Multiply-adds of an iteration. Below this, threads mostly wait for each other to leave Python.
-_LEAST_THREADED_WORK = 5e5
+_LEAST_THREADED_WORK = 3e6
 
 
 def read(

@@ -1,5 +1,6 @@
 """Whole runs of Gaussian EM in compiled code, each of which stops on its own."""
 
+import copy
 import enum
 import math
 from collections.abc import Mapping, Sequence
@@ -87,11 +88,21 @@ class CompiledGaussians:
         self._state, self._letters = self._state[order], self._letters[order]
 
     def advance(
-        self, x: Tensor, weight: Tensor | None, stop: Stop, history: np.ndarray | None = None
+        self, x: Tensor, weight: Tensor | None, stop: Stop, only: np.ndarray | None = None
     ) -> None:
-        """Run EM. A lone run's objectives per row go into ``history``, of length ``max_iter``."""
-        assert history is None or (len(self) == 1 and len(history) >= stop.max_iter)
-        self._call(x, weight, stop, 0, 0, 0 if history is None else history.ctypes.data, 0)
+        """Run EM, in all runs or ``only`` in some."""
+        if only is None:
+            self._call(x, weight, stop, 0, 0, 0, 0)
+        elif len(only):
+            some = copy.copy(self)
+            some.select(only.tolist())
+            some.advance(x, weight, stop)
+            self._state[only] = some.snapshot()[0]
+
+    def trace(self, x: Tensor, weight: Tensor | None, stop: Stop, history: np.ndarray) -> None:
+        """`advance` for a lone run, whose objectives per row go into ``history``."""
+        assert len(self) == 1 and len(history) >= stop.max_iter
+        self._call(x, weight, stop, 0, 0, history.ctypes.data, 0)
 
     def step(self, x: Tensor, weight: Tensor | None, stop: Stop) -> float:
         """One iteration of a lone run's `advance`, which the next call goes on from."""

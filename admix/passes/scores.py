@@ -29,6 +29,13 @@ class Criteria(NamedTuple):
     bic: float
     icl: float
 
+    @classmethod
+    def of(cls, log_likelihood: float, certainty: float, total: float, count: int) -> "Criteria":
+        """ICL is mclust's: BIC less twice `certainty`, the labels' log posterior."""
+        deviance = -2 * log_likelihood
+        bic = deviance + count * math.log(total) if total else math.nan
+        return cls(log_likelihood, total, deviance + 2 * count, bic, bic - 2 * certainty)
+
 
 _PerRow = Callable[["Scorer", Tensor, bool], Tensor]
 _MIXED_CELLS = 2**20
@@ -156,7 +163,7 @@ class Scorer:
 
     @torch.no_grad()
     def criteria(self) -> Criteria:
-        """Over all processes' rows. ICL is mclust's: BIC less twice the labels' log posterior."""
+        """Over all processes' rows."""
         posterior = copy.copy(self)
         posterior.assignment = POSTERIOR
         totals = torch.zeros(3, dtype=torch.float64, device=self.source.device)
@@ -165,9 +172,7 @@ class Scorer:
             certainty = posterior.memberships(rows.x, missing).amax(1).log().double()
             totals += torch.stack([density, certainty, torch.ones_like(density)]) @ rows.weights()
         log_likelihood, certainty_sum, total = self.source.peers.sum(totals).tolist()
-        deviance, count = -2 * log_likelihood, self.model.n_parameters
-        bic = deviance + count * math.log(total) if total else math.nan
-        return Criteria(log_likelihood, total, deviance + 2 * count, bic, bic - 2 * certainty_sum)
+        return Criteria.of(log_likelihood, certainty_sum, total, self.model.n_parameters)
 
     @torch.no_grad()
     def log_likelihood_error(self) -> float:

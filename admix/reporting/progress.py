@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 from admix.reporting.wording import printable
 
 if TYPE_CHECKING:
+    from admix.fitting.candidates import Candidate
     from admix.solvers.loop import Iteration
 
 _SECONDS_BETWEEN_LINES = 30.0
@@ -72,3 +73,19 @@ class ProgressBar:
         elif monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
             self._last_line = monotonic()
             print(line, file=sys.stderr, flush=True)
+
+
+class SearchProgress(ProgressBar):
+    """Shows how far a search has come, once it has lasted `patience` seconds."""
+
+    def __init__(self, patience: float = 0.0) -> None:
+        super().__init__()
+        self._due = monotonic() + patience
+
+    def __enter__(self) -> Self:
+        return self
+
+    def watch(self, candidate: "Candidate", n_tried: int, best: "Candidate | None") -> None:
+        if monotonic() >= self._due:
+            self._stage = f"Candidate {n_tried + 1}, {printable(candidate.label)}"
+            self._show(f"the best so far is {printable(best.label)}" if best else "starting")

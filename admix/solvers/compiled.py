@@ -74,7 +74,7 @@ class CompiledEM(Step):
         run, history = self.run, np.empty(self.stop.max_iter)
         run.read(0, self.raw)
         try:
-            run.advance(self.rows.x, self.rows.weight, self.stop, history)
+            run.trace(self.rows.x, self.rows.weight, self.stop, history)
             reason = _REASONS.get(run["ending"][0])
         except KeyboardInterrupt:
             reason = "interrupted"

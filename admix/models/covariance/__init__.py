@@ -9,7 +9,7 @@ from admix.models.covariance.base import Covariance
 from admix.models.covariance.factored import Cholesky, EqualVolume, Proportional, Root
 from admix.models.covariance.spectral import Diagonal, SharedAxes, SharedShape
 
-__all__ = ["STRUCTURES", "Covariance", "build_covariance", "structure_code"]
+__all__ = ["STRUCTURES", "Covariance", "build_covariance", "demands", "structure_code"]
 
 _Builder = Callable[[int, int, Any], Covariance]
 
@@ -60,4 +60,17 @@ def build_covariance(
             f"parameterization={parameterization!r} does not fit covariance_type={name!r}. Use "
             "'cholesky', or 'root' (U Uᵀ) with full or tied covariances."
         )
-    return builder(k, d, batch)
+    covariance = builder(k, d, batch)
+    covariance.n_parameters, covariance.rows_needed = demands(name, k, d)
+    return covariance
+
+
+def demands(name: str, k: int, d: int) -> tuple[int, int]:
+    """A structure's parameters, and the rows that a component needs for what it does not share."""
+    code = structure_code(name)
+    volumes, shapes, orientations = ({"I": 0, "E": 1, "V": k}[letter] for letter in code)
+    count = volumes + shapes * (d - 1) + orientations * d * (d - 1) // 2
+    if orientations and "V" in code[1:]:
+        # Free axes can always be turned so that d rows or fewer have no spread along one of them.
+        return count, d + 1
+    return count, 2 if "V" in code and (k > 1 or orientations) else 0

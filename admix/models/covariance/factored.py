@@ -18,12 +18,10 @@ class Cholesky(Covariance):
         count = 1 if tied else k
         self.log_diagonal = nn.Parameter(torch.zeros(*batch, count, d))
         self.lower = nn.Parameter(torch.zeros(*batch, count, d, d))
-        self.rows_needed = 0 if tied else d + 1
-        self.n_parameters = count * d * (d + 1) // 2
 
     def scale(self) -> Tensor:
         diagonal = self.log_diagonal.exp()
-        return torch.addcmul(diagonal.diag_embed(), self.lower.tril(-1), diagonal[..., None, :])
+        return torch.addcmul(diagonal.diag_embed(), _below(self.lower), diagonal[..., None, :])
 
     def fit(self, sample: Tensor, mass: Tensor) -> None:
         self.assign(cholesky(pooled(sample, mass) if self.tied else sample))
@@ -42,22 +40,21 @@ class Cholesky(Covariance):
         }
 
     def raw_parts(self) -> dict[str, Tensor]:
-        return {"log_shape": self.log_diagonal, "matrices": self.lower.data.tril_(-1)}
+        return {
+            "log_shape": self.log_diagonal,
+            "matrices": self.lower.data.copy_(_below(self.lower.data)),
+        }
 
     @torch.no_grad()
     def assign(self, tril: Tensor) -> None:
         """Take Cholesky factors, whose diagonals must be positive."""
         diagonal = tril.diagonal(dim1=-2, dim2=-1)
         self.log_diagonal.copy_(diagonal.log())
-        self.lower.copy_((tril / diagonal[..., None, :]).tril_(-1))
+        self.lower.copy_(_below(tril / diagonal[..., None, :]))
 
 
 class EqualVolume(Cholesky):
     """EVV: free shapes and orientations, one determinant."""
-
-    def __init__(self, k: int, d: int, batch: tuple[int, ...] = ()) -> None:
-        super().__init__(k, d, batch)
-        self.n_parameters -= k - 1
 
     def scale(self) -> Tensor:
         log_size = self.log_diagonal.mean(-1, keepdim=True)
@@ -75,8 +72,6 @@ class Proportional(Cholesky):
     def __init__(self, k: int, d: int, batch: tuple[int, ...] = ()) -> None:
         super().__init__(k, d, batch, tied=True)
         self.log_size = nn.Parameter(torch.zeros(*batch, k))
-        self.n_parameters += k - 1
-        self.rows_needed = 2
 
     def scale(self) -> Tensor:
         return super().scale() * self.log_size.exp()[..., None, None]
@@ -111,8 +106,6 @@ class Root(Covariance):
         self.tied = tied
         count = 1 if tied else k
         self.root = nn.Parameter(torch.eye(d).repeat(*batch, count, 1, 1))
-        self.rows_needed = 0 if tied else d + 1
-        self.n_parameters = count * d * (d + 1) // 2
 
     def scale(self) -> Tensor:
         return tril_from_root(self.root)
@@ -129,3 +122,9 @@ class Root(Covariance):
 
     def units(self) -> Units:
         return {"root": scaled_by(self.root.detach().norm(dim=-1, keepdim=True))}
+
+
+def _below(matrices: Tensor) -> Tensor:
+    """`tril(-1)`, which would wake all of torch's threads however small the matrices are."""
+    position = torch.arange(matrices.shape[-1], device=matrices.device)
+    return matrices.masked_fill(position >= position[:, None], 0)

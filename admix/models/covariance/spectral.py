@@ -27,8 +27,6 @@ class Diagonal(Covariance):
         # Both hold logarithms of standard deviations. A sphere's shape has one entry.
         self.log_size = nn.Parameter(torch.zeros(*batch, volumes, 1))
         self.log_shape = nn.Parameter(torch.zeros(*batch, max(shapes, 1), d if shapes else 1))
-        self.n_parameters = volumes + shapes * (d - 1)
-        self.rows_needed = 2 if max(volumes, shapes) > 1 else 0
 
     def scale(self) -> Tensor:
         log_shape = self.log_shape - self.log_shape.mean(-1, keepdim=True)
@@ -74,9 +72,6 @@ class _Rotated(Covariance):
         self.spectrum = spectrum
         self.register_buffer("axes", torch.eye(d).repeat(*batch, orientations, 1, 1))
         self.turn = nn.Parameter(torch.zeros(*batch, orientations, d, d))
-        self.n_parameters = spectrum.n_parameters + orientations * d * (d - 1) // 2
-        # Free axes can always be turned so that d rows or fewer have no spread along one of them.
-        self.rows_needed = d + 1
 
     def scale(self) -> Tensor:
         return tril_from_root(self._directions() * self.spectrum.scale()[..., None, :])

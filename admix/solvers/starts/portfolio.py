@@ -63,6 +63,7 @@ class Portfolio:
         self.purpose = f"portfolio {attempt}"
         self._first: dict[int, Tensor] = {}
         self._refined: dict[tuple[int, str, str], Tensor] = {}
+        self._screening: dict[int, Tensor] = {}
         self._views: list[Tensor] = []
         self._filling = threading.RLock()  # fits on other threads share what is kept here
 
@@ -90,6 +91,15 @@ class Portfolio:
         else:
             candidates = torch.stack(list(hints[:2])) if hints else self._shortlist(family, ())
             self._try_in_turn(model, settings, candidates, ((2, 1),))
+
+    def screening_partitions(self, k: int, hints: Sequence[Tensor]) -> Tensor:
+        """`few_candidates` for Gaussians of any structure."""
+        if k == 1:
+            return torch.zeros(1, len(self.problem.sample.x), dtype=torch.int64)
+        if k not in self._screening:
+            simple = Gaussian.for_data(k, self.problem.profile, covariance_type="VVI")
+            self._screening[k] = self.few_candidates(simple, ())
+        return distinct_partitions(torch.stack([*hints, *self._screening[k]]), k)
 
     def few_candidates(self, family: Family, hints: Sequence[Tensor]) -> Tensor:
         return self.candidates(family, hints)[: len(hints) + _FEWEST_RUNS]
