@@ -19,6 +19,7 @@ from admix.fitting.workspace import Workspace
 from admix.models.covariance import demands, structure_code
 from admix.models.family import Family
 from admix.models.gaussian import Gaussian
+from admix.models.mixture import Mixture
 from admix.models.registry import family_class, registered_name
 from admix.models.separation import separation
 from admix.passes.scores import Criteria, Scorer
@@ -166,6 +167,10 @@ class Search:
         return spec.replace(thorough=False, max_iter=limit)
 
     @cached_property
+    def _simplest(self) -> Mixture:
+        return blank_model(Candidate(Gaussian, "VVI", 1).spec(self.shared), self.problem)
+
+    @cached_property
     def _screen(self) -> Screen | None:
         """The compiled way to fit Gaussians briefly, if nothing asks for more than it does."""
         problem, usual = self.problem, vars(FitSpec())
@@ -175,8 +180,7 @@ class Search:
         options = self.shared.options
         if not (changed <= _SCREENED_FIELDS and options.keys() <= {"covariance_type", "reg_covar"}):
             return None
-        spec = Candidate(Gaussian, "VVI", 1).spec(self.shared)
-        rule = compiled.plain_m_step(blank_model(spec, problem), problem, spec.settings())
+        rule = compiled.plain_m_step(self._simplest, problem, self.shared.settings())
         if rule is None or (rows := compiled.all_rows(problem)) is None:
             return None
         price = {"bic": math.log(self.total) / 2, "aic": 1.0}.get(self.criterion)
@@ -186,7 +190,11 @@ class Search:
         if not wave:
             return
         k, codes = wave[0].n_components, [structure_code(c.covariance_type or "full") for c in wave]
-        partitions = self.space.portfolio(Gaussian, 0).screening_partitions(k, self._hints(wave[0]))
+        portfolio, hints = self.space.portfolio(Gaussian, 0), self._hints(wave[0])
+        fewer = next((c for c in self.ranking() if c.n_components == k - 1), None)
+        if fewer is not None and (labels := self.outcomes[fewer].labels) is not None:
+            hints += portfolio.with_one_more(labels, k - 1)
+        partitions = portfolio.few_candidates(self._simplest.components, k, hints)
         for candidate, found in zip(
             wave, screen(codes, k, partitions, _SCREENING_ITERATIONS), strict=True
         ):

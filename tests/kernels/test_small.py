@@ -46,9 +46,10 @@ def both_kinds(x, k, runs, prior=None, **options):
     problem = problem.on(rows._replace(weight=rows.weight / rows.weight.mean()))
     family = Gaussian.for_data(k, problem.profile, **options)
     labels = torch.from_numpy(rng.integers(k, size=(runs, len(x))))
-    native = gaussian_runs(problem, labels, family, prior)
+    native = gaussian_runs(problem, labels, k, family, prior=prior)
     assert isinstance(native, CompiledRuns)
-    return native, StackedRuns(problem, labels, family, prior), Mixture(family)
+    stack = Gaussian.for_data(k, problem.profile, batch=(runs,), **options)
+    return native, StackedRuns(problem, labels, stack, prior), Mixture(family)
 
 
 def parameters(runs, model):

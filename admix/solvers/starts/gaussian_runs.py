@@ -9,6 +9,7 @@ from torch import Tensor
 
 from admix import kernels
 from admix.data.problem import Problem
+from admix.models.covariance import demands
 from admix.models.gaussian import Gaussian
 from admix.models.mixture import Mixture
 from admix.passes.chunks import expect
@@ -71,15 +72,35 @@ def repeats(merits: np.ndarray, mass: np.ndarray) -> np.ndarray:
 
 
 def gaussian_runs(
-    problem: Problem, labels: Tensor, family: Gaussian, prior: Prior = None
+    problem: Problem,
+    labels: Tensor,
+    k: int,
+    like: Gaussian,
+    structure: str | None = None,
+    prior: Prior = None,
 ) -> GaussianRuns:
-    """Runs of models like `family`, from partitions `(runs, n)`."""
-    rule = family.fused_m_step()
-    if rule is None or not compiled.is_native(problem) or family.covariance.raw_parts() is None:
-        return StackedRuns(problem, labels, family, prior)
-    structures, capacity = [rule.structure] * len(labels), Capacity.of(family)
-    return CompiledRuns(
-        problem, labels, rule._replace(prior=prior), structures, family.n_components, capacity
+    """Runs from partitions `(runs, n)`, with the options of `like`, but perhaps another structure."""
+    rule, d = like.fused_m_step(), like.n_features
+    assert rule is not None
+    code, is_cholesky = structure or rule.structure, like.parameterization == "cholesky"
+    if compiled.is_native(problem) and (structure or is_cholesky):
+        count, needed = demands(code, k, d)
+        return CompiledRuns(
+            problem,
+            labels,
+            rule._replace(prior=prior),
+            [code] * len(labels),
+            k,
+            Capacity(count + k * d, needed),
+        )
+    options = like.options() | (
+        {"covariance_type": code, "parameterization": "cholesky"} if structure else {}
+    )
+    return StackedRuns(
+        problem,
+        labels,
+        Gaussian.for_data(k, problem.profile, batch=(len(labels),), **options),
+        prior,
     )
 
 
@@ -88,11 +109,10 @@ class StackedRuns(GaussianRuns):
 
     @torch.no_grad()
     def __init__(
-        self, problem: Problem, labels: Tensor, like: Gaussian, prior: Prior = None
+        self, problem: Problem, labels: Tensor, family: Gaussian, prior: Prior = None
     ) -> None:
         self.problem, self.rows, self.iterations, self.prior = problem, problem.sample, 0, prior
-        k, self.capacity = like.n_components, Capacity.of(like)
-        self.family = Gaussian.for_data(k, problem.profile, batch=(len(labels),), **like.options())
+        k, self.family, self.capacity = family.n_components, family, Capacity.of(family)
         weighted = memberships(labels, k) * self.rows.weights()[:, None]
         self.family.start_from_moments(self.rows.x, weighted, prior)
         self.mass = weighted.sum(1)

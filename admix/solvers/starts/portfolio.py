@@ -39,7 +39,7 @@ from admix.solvers.starts.partitions import (
     views,
 )
 from admix.solvers.starts.seeding import Prior, initialize_from_partition
-from admix.solvers.starts.split_merge import split_and_merge
+from admix.solvers.starts.split_merge import split_and_merge, with_one_more
 
 _GAUSSIAN_OPTIONS = ("covariance_type", "parameterization", "reg_covar", "cells")
 _K_MEANS_RUNS = 3
@@ -63,7 +63,7 @@ class Portfolio:
         self.purpose = f"portfolio {attempt}"
         self._first: dict[int, Tensor] = {}
         self._refined: dict[tuple[int, str, str], Tensor] = {}
-        self._screening: dict[int, Tensor] = {}
+        self._simple: dict[str, Gaussian] = {}
         self._views: list[Tensor] = []
         self._filling = threading.RLock()  # fits on other threads share what is kept here
 
@@ -71,7 +71,9 @@ class Portfolio:
         """Give the model the best parameters found. `hints` are partitions `(n,)` to try as well."""
         family, peers = model.components, self.problem.source.peers
         if plain_m_step(model, self.problem, settings) is not None:
-            found = self._race(model, self._share(self.candidates(family, hints)), settings)
+            found = self._race(
+                model, self._share(self._candidates(family, family.n_components, hints)), settings
+            )
         else:
             found = self._try_in_turn(model, settings, self._share(self._shortlist(family, hints)))
         if peers.size > 1:
@@ -84,7 +86,10 @@ class Portfolio:
         if plain_m_step(model, self.problem, settings) is not None:
             prior = settings.starting_prior(model, self.problem.source)
             runs = race(
-                self._entered(family, self.few_candidates(family, hints), prior), QUICK_HEATS
+                self._entered(
+                    family, self.few_candidates(family, family.n_components, hints), prior
+                ),
+                QUICK_HEATS,
             )
             runs.settle()
             runs.copy_first_to(model)
@@ -92,17 +97,15 @@ class Portfolio:
             candidates = torch.stack(list(hints[:2])) if hints else self._shortlist(family, ())
             self._try_in_turn(model, settings, candidates, ((2, 1),))
 
-    def screening_partitions(self, k: int, hints: Sequence[Tensor]) -> Tensor:
-        """`few_candidates` for Gaussians of any structure."""
+    def few_candidates(self, family: Family, k: int, hints: Sequence[Tensor]) -> Tensor:
+        """For `k` components of the family's kind, however many it has itself."""
         if k == 1:
-            return torch.zeros(1, len(self.problem.sample.x), dtype=torch.int64)
-        if k not in self._screening:
-            simple = Gaussian.for_data(k, self.problem.profile, covariance_type="VVI")
-            self._screening[k] = self.few_candidates(simple, ())
-        return distinct_partitions(torch.stack([*hints, *self._screening[k]]), k)
+            return self.problem.sample.x.new_zeros(1, len(self.problem.sample.x), dtype=torch.int64)
+        return self._candidates(family, k, hints, len(hints) + _FEWEST_RUNS)
 
-    def few_candidates(self, family: Family, hints: Sequence[Tensor]) -> Tensor:
-        return self.candidates(family, hints)[: len(hints) + _FEWEST_RUNS]
+    def with_one_more(self, labels: Tensor, k: int) -> list[Tensor]:
+        """A hint for `k` + 1 components from a partition into `k`, once there are views to cut in."""
+        return [with_one_more(view, labels, k) for view in self._views[:1]]
 
     @cached_property
     def _local(self) -> Problem:
@@ -120,61 +123,58 @@ class Portfolio:
         peers = self.problem.source.peers
         return partitions[peers.rank % len(partitions) :: peers.size]
 
-    def _affordable(self, family: Family) -> int:
-        n, d = self.problem.sample.x.shape
-        structure = family.covariance_structure()
+    def _affordable(self, family: Family, k: int) -> int:
+        (n, d), structure = self.problem.sample.x.shape, family.covariance_structure()
         is_diagonal = structure is not None and structure.diagonal
-        work = family.n_components * (
-            n * (4 * d + 50) if is_diagonal else n * (d * d + 50) + 10 * d**3
-        )
+        work = k * (n * (4 * d + 50) if is_diagonal else n * (d * d + 50) + 10 * d**3)
         return max(min(int(_WORK_PER_ITERATION / work), _MOST_RUNS), _FEWEST_RUNS)
 
-    def _first_partitions(self, family: Family) -> Tensor:
+    def _first_partitions(self, family: Family, k: int) -> Tensor:
         """k-means and Ward on each view, with each view's best k-means first."""
-        k, weight = family.n_components, self.problem.sample.weights()
+        weight = self.problem.sample.weights()
         with self._filling:
+            if not self._views:
+                self._views = views(family.start_features(self.problem.filled_sample), weight)
+                self._trees = WardTrees(self._views, self.problem.rng(f"{self.purpose} trees"))
             if k not in self._first:
-                if not self._views:
-                    self._views = views(family.start_features(self.problem.filled_sample), weight)
-                    self._trees = WardTrees(self._views, self.problem.rng(f"{self.purpose} trees"))
                 rng = self.problem.rng(f"{self.purpose} {k}")
                 found = [k_means(view, weight, k, _K_MEANS_RUNS, rng) for view in self._views]
-                by_rank = torch.stack(found, 1).flatten(0, 1)
-                leading = len(self._views)
+                by_rank, leading = torch.stack(found, 1).flatten(0, 1), len(self._views)
                 ordered = torch.cat([by_rank[:leading], self._trees.cut(k), by_rank[leading:]])
                 self._first[k] = distinct_partitions(ordered, k)
         return self._first[k]
 
-    def _after(self, structure: str, family: Family) -> Tensor:
+    def _after(self, structure: str, family: Family, k: int) -> Tensor:
         """The first partitions as a simpler structure leaves them, best first."""
-        k, cells = family.n_components, family.options().get("cells")
-        key = k, structure, repr(cells)
+        cells = family.options().get("cells")
         with self._filling:
-            if key not in self._refined:
-                first = self._first_partitions(family)
-                simple = Gaussian.for_data(
-                    k, self.problem.profile, covariance_type=structure, cells=cells
+            if (kind := repr(cells)) not in self._simple:
+                self._simple[kind] = Gaussian.for_data(
+                    1, self.problem.profile, covariance_type="VVI", cells=cells
                 )
-                runs = gaussian_runs(self.regular, first, simple)
+            if (key := (k, structure, kind)) not in self._refined:
+                first = self._first_partitions(family, k)
+                runs = gaussian_runs(self.regular, first, k, self._simple[kind], structure)
                 self._refined[key] = race(runs, [(_SIMPLE_ITERATIONS, len(first))]).assigned()[0]
         return self._refined[key]
 
-    def candidates(self, family: Family, hints: Sequence[Tensor]) -> Tensor:
-        runs = self._affordable(family)
-        groups = [self._after("VVI", family), self._first_partitions(family)]
-        n, d = self.problem.filled_sample.shape
+    def _candidates(
+        self, family: Family, k: int, hints: Sequence[Tensor], most: int = _MOST_RUNS
+    ) -> Tensor:
+        runs, (n, d) = self._affordable(family, k), self.problem.sample.x.shape
+        groups = [self._after("VVI", family, k), self._first_partitions(family, k)]
         # A shared matrix costs as much as the real thing, and needs rows to spare.
         if runs >= _MOST_RUNS // 2 and 1 < d < min(n / 2, 100):
-            groups.insert(0, self._after("VEE", family))
-        mixed = [group[i] for i in range(_MOST_RUNS) for group in groups if i < len(group)]
-        return distinct_partitions(torch.stack([*hints, *mixed]), family.n_components)[:runs]
+            groups.insert(0, self._after("VEE", family, k))
+        mixed = [group[i] for i in range(most) for group in groups if i < group.shape[0]]
+        return distinct_partitions(torch.stack([*hints, *mixed]), k)[: min(runs, most)]
 
     def _entered(self, family: Family, partitions: Tensor, prior: Prior = None) -> GaussianRuns:
         """Runs of this family if it is a free Gaussian, and otherwise of one with its structure."""
         if not isinstance(family, Gaussian) or family.fused_m_step() is None:
             options = {n: v for n, v in family.options().items() if n in _GAUSSIAN_OPTIONS}
             family = Gaussian.for_data(family.n_components, self.problem.profile, **options)
-        return gaussian_runs(self.regular, partitions, family, prior)
+        return gaussian_runs(self.regular, partitions, family.n_components, family, prior=prior)
 
     def _race(self, model: Mixture, partitions: Tensor, settings: Settings) -> float:
         family, k = model.components, model.n_components
@@ -182,7 +182,7 @@ class Portfolio:
         runs = race(self._entered(family, partitions, prior), _HEATS)
         best = runs.settle()
         runs.copy_first_to(model)
-        moves = min(_MOVES, self._affordable(family))
+        moves = min(_MOVES, self._affordable(family, k))
         for _ in range(_MOVE_ROUNDS if k >= _FEWEST_TO_MOVE and moves > _FEWEST_RUNS else 0):
             with torch.no_grad():
                 scores = model.joint_log_prob(self.regular.sample.x)
@@ -203,13 +203,13 @@ class Portfolio:
             leaders = bregman_k_means(features, weight, k, 4, rng, family.divergence)  # type: ignore[arg-type]
         elif family.covariance_structure() is not None:
             leaders = race(
-                self._entered(family, self.candidates(family, ())), _HEATS[:2]
+                self._entered(family, self._candidates(family, family.n_components, ())), _HEATS[:2]
             ).assigned()[0]
         else:
-            leaders = self._after("VVI", family)[:2]
+            leaders = self._after("VVI", family, k)[:2]
         # Euclidean views of thousands of word counts cost much and say little.
         is_wide = family.accepts_sparse and family.n_features > _WIDEST_VIEWED_COUNTS
-        first = leaders[:0] if is_wide else self._first_partitions(family)[: len(self._views)]
+        first = leaders[:0] if is_wide else self._first_partitions(family, k)[: len(self._views)]
         return distinct_partitions(torch.stack([*hints, *leaders, *first]), k)
 
     def _try_in_turn(
