@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admix.data.cells import Cells, find_cells
 from admix.data.profile import Profile, profile
 from admix.data.sampling import distinct, draw, first_distinct
 from admix.data.source import Rows, Source
@@ -27,12 +28,19 @@ class Problem:
     """
 
     def __init__(
-        self, source: Source, n_components: int = 1, *, seed: int = 0, backend: str = "auto"
+        self,
+        source: Source,
+        n_components: int = 1,
+        *,
+        seed: int = 0,
+        backend: str = "auto",
+        cells: Cells | None = None,
     ) -> None:
         self.source = source
         self.n_components = n_components
         self.seed = seed
         self.backend = backend
+        self._cells = cells
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A fresh generator that depends on the seed and purpose alone, so resumed fits match."""
@@ -53,6 +61,20 @@ class Problem:
             # The data is so repetitive that a random sample may have missed its rare rows.
             return first_distinct(self.source, self.sample_size)
         return rows
+
+    @property
+    def cells(self) -> Cells:
+        if self._cells is None:
+            none = Cells(np.zeros(self.source.n_features), {})
+            self._cells = none if self.source.is_sparse else find_cells(self.sample)
+        return self._cells
+
+    @property
+    def with_cells(self) -> Profile:
+        """The profile that a family is built from."""
+        if not self.cells.widths.any():
+            return self.profile
+        return replace(self.profile, cells=self.profile.mean.new_tensor(self.cells.widths))
 
     @cached_property
     def filled_sample(self) -> Tensor:
@@ -79,13 +101,21 @@ class Problem:
             if not total > 0:
                 raise InputError("The resample leaves no row with a positive weight. Draw another.")
             facts = facts.of_rows(facts.n_rows, total)
-        other = Problem(source, self.n_components, seed=seed, backend=self.backend)
+        other = Problem(
+            source, self.n_components, seed=seed, backend=self.backend, cells=self.cells
+        )
         other.profile = facts
         return other
 
     def on(self, rows: Rows) -> "Problem":
         """The problem of these rows alone, in this process, keeping all the data's floors."""
-        other = Problem(Source.of(rows), self.n_components, seed=self.seed, backend=self.backend)
+        other = Problem(
+            Source.of(rows),
+            self.n_components,
+            seed=self.seed,
+            backend=self.backend,
+            cells=self.cells,
+        )
         other.sample, other.sample_size = rows, len(rows.x)
         facts = self.profile.of_rows(len(rows.x), float(rows.weights().sum()))
         other.profile = replace(facts, has_missing=facts.has_missing and bool(rows.x.isnan().any()))

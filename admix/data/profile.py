@@ -29,6 +29,7 @@ class Profile:
     resolution: Tensor  # the typical gap between neighbouring distinct values
     has_missing: bool
     dtype: torch.dtype
+    cells: Tensor | None = None  # the widths that `Problem.with_cells` found
 
     @property
     def n_features(self) -> int:

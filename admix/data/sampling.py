@@ -61,10 +61,10 @@ def distinct(rows: Rows) -> Rows:
 def _pooled(source: Source, rows: Rows) -> Rows:
     rows = rows._replace(weight=rows.weights())
     if source.peers.size > 1:
-        rows = _moved(concatenate(source.peers.gather(_moved(rows, "cpu"))), source.device)
+        rows = on_device(concatenate(source.peers.gather(on_device(rows, "cpu"))), source.device)
     return rows.select(rows.weights() > 0)
 
 
-def _moved(rows: Rows, device: torch.device | str) -> Rows:
+def on_device(rows: Rows, device: torch.device | str) -> Rows:
     weight, known = (None if part is None else part.to(device) for part in rows[1:])
     return Rows(rows.x.to(device), weight, known)

@@ -160,7 +160,8 @@ class GaussianMixture(Estimator):
             model = Mixture.gaussian(
                 parts["weights"], parts["means"], parts["covariances"], **self._options()
             )
-            is_fitted = self.__sklearn_is_fitted__()
+            if is_fitted := self.__sklearn_is_fitted__():
+                model.components.guard = self._gaussian.guard  # with any cells
             self.fitted_ = replace(self._fitted, model=model) if is_fitted else Fitted.around(model)
 
     @classmethod

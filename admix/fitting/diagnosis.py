@@ -27,6 +27,7 @@ def diagnose(model: Mixture, problem: Problem, result: Result, final: Statistics
             f"The same value fills all of {_columns(problem, problem.profile.is_constant)}. That "
             "cannot tell clusters apart, and shifts the log-likelihood; consider dropping it."
         )
+    found += _dependence(model, problem)
     if result.reason == "non-finite":
         found.append(
             f"The fit broke down after {result.n_iter} iterations, so the last finite model was "
@@ -45,6 +46,24 @@ def diagnose(model: Mixture, problem: Problem, result: Result, final: Statistics
             "fewer components or a simpler covariance_type."
         )
     return found + family.regularization_notes(~empty, partial(_columns, problem))
+
+
+def columns_in_cells(model: Mixture) -> list[int]:
+    with torch.no_grad():
+        costs = model.components.cell_costs()
+    return [] if costs is None else costs.any(0).nonzero()[:, 0].tolist()
+
+
+def _dependence(model: Mixture, problem: Problem) -> list[str]:
+    guarded, name = set(columns_in_cells(model)), problem.source.column_name
+    if not guarded or not (found := [j for j in problem.cells.determined if j in guarded]):
+        return []
+    sources = sorted({i for j in found for i in problem.cells.determined[j]})
+    return [
+        f"To within rounding, {_listed([name(j) for j in found])} can be computed from "
+        f"{_listed([name(i) for i in sources])}. The covariances were regularised so that this "
+        "decides nothing, but it shifts the log-likelihood; consider dropping such columns."
+    ]
 
 
 def convergence_notes(record: Record, batch_size: int | None) -> list[str]:

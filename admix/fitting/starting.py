@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from admix.data.problem import Problem
+from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.fitting.spec import FitSpec
 from admix.fitting.workspace import Workspace
@@ -17,6 +18,7 @@ from admix.passes.chunks import check_support
 from admix.solvers.settings import Settings
 from admix.solvers.solver import Solver
 from admix.solvers.starts import methods
+from admix.solvers.starts.rare_groups import seek_rare_groups
 from admix.solvers.starts.seeding import follow_first_process
 
 
@@ -29,7 +31,7 @@ def blank_model(spec: FitSpec, problem: Problem) -> Mixture:
             f"The data has {n} row{'s' * (n != 1)} (n_samples={n}), too few for n_components="
             f"{k}. {remedy if n else 'Check that the input holds more than a header.'}"
         )
-    profile, noise = problem.profile, None
+    profile, noise = _profile_for(spec, problem), None
     if spec.noise:
         noise = -float((profile.maximum - profile.minimum)[~profile.is_constant].log().sum())
     if (given := spec.given_model) is not None:
@@ -39,7 +41,7 @@ def blank_model(spec: FitSpec, problem: Problem) -> Mixture:
             model = Mixture(model.components, model.weights.detach(), noise_log_density=noise)
             model.freeze(*given.frozen)
     else:
-        model = Mixture(_family(spec, problem), noise_log_density=noise)
+        model = Mixture(_family(spec, problem, profile), noise_log_density=noise)
     if source.known is not None and ((source.known < -1) | (source.known >= k)).any():
         raise InputError(
             f"The known labels name {int(source.known.max()) + 1} classes, from "
@@ -74,21 +76,29 @@ def start(
             portfolio = space.portfolio(spec.kind, attempt)
             begin = portfolio.start if spec.thorough else portfolio.quick_start
             begin(model, settings, () if attempt else spec.hints)
+            if spec.thorough:
+                seek_rare_groups(model, problem, settings)
         else:
             methods.start_by_name(model, problem, settings, spec.init_params, attempt)
         _set_given(model, spec)
     follow_first_process(model, problem)
 
 
-def _family(spec: FitSpec, problem: Problem) -> Family:
+def _profile_for(spec: FitSpec, problem: Problem) -> Profile:
+    # Looking for cells takes a sample, which a fit from a given start may otherwise never need.
+    is_settled = spec.options.get("reg_covar") is not None or "cells" in spec.options
+    return problem.profile if is_settled else problem.with_cells
+
+
+def _family(spec: FitSpec, problem: Problem, profile: Profile) -> Family:
     if isinstance(spec.family, Family):
         family: Family = _copied(spec.family, "family", spec.k, problem)
-        family.prepare(problem.profile)
+        family.prepare(profile)
         return family
     kind = spec.kind
     options = kind.with_column_positions(spec.options, problem.source.columns)
     try:
-        return kind.for_data(spec.k, problem.profile, **options)
+        return kind.for_data(spec.k, profile, **options)
     except TypeError as error:
         if "argument" not in str(error):
             raise

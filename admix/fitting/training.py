@@ -13,7 +13,7 @@ from admix.data.inputs import Input
 from admix.errors import FitError
 from admix.fitting import arguments, model_files
 from admix.fitting.checkpoints import check_same_fit, fingerprint, read_checkpoint
-from admix.fitting.diagnosis import diagnose
+from admix.fitting.diagnosis import columns_in_cells, diagnose
 from admix.fitting.fitted import Fitted, Record
 from admix.fitting.spec import FitSpec
 from admix.fitting.starting import blank_model, start
@@ -180,6 +180,8 @@ class _Training:
             plain = collect(model, problem, source=source.replace(known=None))
             details = {**result.details, "labelled_log_likelihood": float(final.objective)}
             result = replace(result, details=details)
+        if coarse := columns_in_cells(model):
+            result = replace(result, details={**result.details, "columns_in_cells": coarse})
         return self._fitted(
             model,
             result,

@@ -25,6 +25,7 @@ class Guard(nn.Module):
     `cells` gives each column a width, or 0. A value then stands for a cell of that width, with the
     variance G = width² / 12 inside it. Averaging the log density over the cell costs a component
     tr(Σ⁻¹ G) / 2 and adds G to its sample covariance, so that sitting on one value gains nothing.
+    By default the widths come from the data, unless `reg_covar` is a number.
     """
 
     floor: Tensor
@@ -72,8 +73,8 @@ class Guard(nn.Module):
         least = torch.maximum(_FLOOR_PER_RESOLUTION * profile.resolution, rounding)
         self.floor.copy_(least.square().clamp_min(precision.tiny))
         self.varies.copy_(~profile.is_constant)
-        if self.cells is not None:
-            self._set_cells(profile.mean.new_tensor(self.cells))
+        found = profile.cells if self.reg_covar is None else None
+        self._set_cells(found if self.cells is None else profile.mean.new_tensor(self.cells))
 
     @property
     def ridge(self) -> float:

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from admix import kernels
 from admix.data.profile import has_missing
-from admix.data.source import Rows, Source
+from admix.data.sampling import on_device
+from admix.data.source import Rows, Source, concatenate
 from admix.errors import InputError
 from admix.models.assignment import POSTERIOR, Assignment
 from admix.models.mixture import Mixture
@@ -38,7 +39,7 @@ class Criteria(NamedTuple):
 
 
 _PerRow = Callable[["Scorer", Tensor, bool], Tensor]
-_MIXED_CELLS = 2**20
+_MIXED_CELLS, _SCORED_ROWS = 2**20, 2**17
 
 
 def _gaps_apart(method: _PerRow) -> _PerRow:
@@ -124,6 +125,33 @@ class Scorer:
                 if found.sum().isfinite():
                     return found.cpu().numpy()
         return self.each_row(Scorer.log_density)
+
+    def least_likely(self, count: int) -> tuple[Rows, Tensor]:
+        """All processes' rows of the lowest log density, worst first, and those densities."""
+
+        def lowest(parts: list[tuple[Rows, Tensor]]) -> tuple[Rows, Tensor]:
+            density = torch.cat([part[1] for part in parts])
+            found = density.topk(min(count, len(density)), largest=False)
+            return concatenate([part[0] for part in parts]).select(found.indices), found.values
+
+        nothing = self.source.take(np.arange(0))
+        kept = nothing._replace(weight=nothing.weights()), nothing.x.new_zeros(0)
+        for rows, missing in self.chunks(_SCORED_ROWS):
+            density = self.log_density(rows.x, missing)
+            is_worse = ~(density >= (kept[1][-1] if len(kept[1]) == count else torch.inf))
+            index = (is_worse if rows.weight is None else is_worse & (rows.weight > 0)).nonzero()[
+                :, 0
+            ]
+            index = index[density[index].topk(min(count, len(index)), largest=False).indices]
+            rows = rows.select(index)
+            kept = lowest(
+                [kept, (Rows(rows.x.to_dense(), rows.weights(), rows.known), density[index])]
+            )
+        device, gathered = (
+            self.source.device,
+            self.source.peers.gather((on_device(kept[0], "cpu"), kept[1].cpu())),
+        )
+        return lowest([(on_device(rows, device), own.to(device)) for rows, own in gathered])
 
     def mean_log_density(self) -> float:
         total = weight = 0.0

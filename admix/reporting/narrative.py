@@ -27,8 +27,7 @@ _ENDINGS = {
     "max_iter": "reached the limit without converging",
     "non-finite": "stopped at the last finite step",
 }
-# Kass and Raftery's grades of evidence, for a difference in BIC.
-_GRADES = ((2, "a toss-up"), (6, "a modest lead"), (10, "a strong lead"))
+_TOSS_UP = 2.0  # in BIC
 
 
 def model_name(model: Summary) -> str:
@@ -92,6 +91,8 @@ def fit_facts(summary: Summary) -> list[tuple[str, str]]:
             f"{name.upper()} {number(summary.get(name))}" for name in ("klf", "klb", "mpkl")
         ]
         facts.append(("Separation", ", ".join(divergences)))
+    if coarse := summary["details"].get("columns_in_cells"):
+        facts.append(("Rounding", f"values stand for cells in {counted(len(coarse), 'column')}"))
     if shards := summary["details"].get("n_shards"):
         facts.append(("Shards", f"{shards:,}"))
     if summary["seconds"] is not None:
@@ -127,9 +128,10 @@ def choice(selection: Summary) -> str:
     if gap is None or gap < 0:
         return reason
     sentence = f"{reason} The next is {criterion_value(criterion, gap)} behind"
-    if criterion == "bic":
-        sentence += ": " + next((g for limit, g in _GRADES if gap < limit), "a very strong lead")
-    return f"{sentence}."
+    sentence += ": a toss-up." if criterion == "bic" and gap < _TOSS_UP else "."
+    return (
+        f"{sentence} That ranks densities; `admix cluster` tests whether groups are reproducible."
+    )
 
 
 def doubt(summary: Summary) -> str:

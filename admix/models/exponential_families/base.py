@@ -27,7 +27,7 @@ class ExponentialFamily(Family):
 
     groups: ClassVar[dict[str, str]]  # each parameter group, and the raw parameter behind it
     discrete: ClassVar[bool] = False
-    filler: ClassVar[float] = 1.0  # a value in the support, to stand in for masked cells
+    filler: float = 1.0  # a value in the support, to stand in for masked cells
 
     # What a family defines, besides in_support, moments, to_distribution and divergence
 

@@ -18,11 +18,12 @@ from admix.models.registry import register
 
 # Starts see a column with more levels than this with some of them merged.
 _START_LEVELS = 256
+_UNUSED = 100 * LEAST
 
 
 @register
 class Categorical(ExponentialFamily):
-    """Independent columns of category codes from 0 to `levels` - 1.
+    """Independent columns of category codes from 0 to `levels` - 1, counted from `lowest`.
 
     `logits` holds all columns' levels side by side.
 
@@ -30,6 +31,7 @@ class Categorical(ExponentialFamily):
         n_components: the number of components, K.
         n_features: the number of columns, d.
         levels: one number, or one per column. A fit takes each column's largest code plus one.
+        lowest: the first code. A fit takes the data's least, if that is negative.
 
     Example:
         >>> import torch, admix
@@ -42,19 +44,23 @@ class Categorical(ExponentialFamily):
     support = "category codes 0, 1, 2 ..."
     groups = {"probs": "logits"}
     discrete = True
-    filler = 0.0
+    lowest, filler = 0, 0.0
     _column: Tensor  # (m,): the column of each level
     _first: Tensor  # (d,): where each column's levels begin
     _sizes: Tensor  # (d,)
 
-    def __init__(self, n_components: int, n_features: int, levels: int | Sequence[int] = 2) -> None:
+    def __init__(
+        self, n_components: int, n_features: int, levels: int | Sequence[int] = 2, lowest: int = 0
+    ) -> None:
         super().__init__(n_components, n_features)
+        self.lowest = int(lowest)
         self.levels = _checks.sizes("levels", levels, n_features)
         if max(self.levels) > MAX_COLUMNS or sum(self.levels) > 10 * MAX_COLUMNS:
             raise InputError(
                 f"Codes up to {max(self.levels) - 1:,} make {sum(self.levels):,} levels in all, "
                 "which is too many. Number each column's categories 0, 1, 2 ... without gaps."
             )
+        self.filler = float(self.lowest)
         self.logits = self._spread_out(sum(self.levels))
         sizes = torch.tensor(self.levels)
         column = torch.arange(n_features).repeat_interleave(sizes, output_size=sum(self.levels))
@@ -65,7 +71,8 @@ class Categorical(ExponentialFamily):
     @classmethod
     def for_data(cls, n_components: int, profile: Profile, **options: Any) -> Self:
         if options.get("levels") is None:
-            options["levels"] = profile.maximum.clamp(0, 2**52).long() + 1
+            lowest = options.setdefault("lowest", int(profile.minimum.min().clamp(-(2**52), 0)))
+            options["levels"] = (profile.maximum - lowest).clamp(0, 2**52).long() + 1
         return super().for_data(n_components, profile, **options)
 
     @classmethod
@@ -82,7 +89,7 @@ class Categorical(ExponentialFamily):
         return family.with_raw(probs=torch.cat(tables, 1).log())
 
     def options(self) -> dict[str, Any]:
-        return {"levels": self.levels}
+        return {"levels": self.levels} | ({"lowest": self.lowest} if self.lowest else {})
 
     @property
     def probs(self) -> list[Tensor]:
@@ -90,33 +97,42 @@ class Categorical(ExponentialFamily):
         return list(self._expected().to(self.logits.dtype).split(self.levels, 1))
 
     def in_support(self, x: Tensor) -> Tensor:
-        return _checks.is_count(x) & (x < self._sizes)
+        return _checks.is_count(x - self.lowest) & (x - self.lowest < self._sizes)
 
     def describe_support(self, column: int) -> str:
-        return f"category codes from 0 to {self.levels[column] - 1} (the option levels)"
+        last = self.lowest + self.levels[column] - 1
+        return f"category codes from {self.lowest} to {last} (the option levels)"
 
     def moments(self) -> tuple[Tensor, Tensor]:
         code = torch.arange(len(self._column), device=self._column.device)
         code, probs = code - self._by_statistic(self._first), self._expected()
         mean = self._column_sums(probs * code)
         variance = self._column_sums(probs * (code - self._by_statistic(mean)).square())
-        return mean.to(self.logits.dtype), variance.to(self.logits.dtype)
+        return (mean + self.lowest).to(self.logits.dtype), variance.to(self.logits.dtype)
 
     def to_distribution(self) -> distributions.Distribution:
+        if self.lowest:
+            return super().to_distribution()  # torch counts from 0
         padded = pad_sequence([table.T for table in self.probs]).permute(2, 1, 0)
         return distributions.Independent(distributions.Categorical(padded), 1)
 
     def parameter_counts(self) -> dict[str, int]:
-        return {"probs": self.n_components * (sum(self.levels) - self.n_features)}
+        # A code that the data lacks, such as 0 where codes start at 1, is no parameter.
+        used = (
+            sum(self.levels)
+            if self.logits.is_meta
+            else int((self._expected().amax(0) > _UNUSED).sum())
+        )
+        return {"probs": self.n_components * (used - self.n_features)}
 
     def impute(self, x: Tensor, responsibilities: Tensor) -> Tensor:
         """`x` with each NaN replaced by its likeliest level, since codes have no mean."""
         likeliest = torch.stack([(responsibilities @ table).argmax(1) for table in self.probs], 1)
-        return torch.where(x.isnan(), likeliest.to(x.dtype), x)
+        return torch.where(x.isnan(), likeliest.to(x.dtype) + self.lowest, x)
 
     def start_features(self, x: Tensor) -> Tensor:
         indicators = []
-        for codes, size in zip(x.T[..., None], self.levels, strict=True):
+        for codes, size in zip(x.T[..., None] - self.lowest, self.levels, strict=True):
             levels = torch.arange(min(size, _START_LEVELS), device=x.device)
             is_level = (codes.round() % _START_LEVELS == levels).to(x.dtype)
             indicators.append(torch.where(codes.isnan(), torch.nan, is_level))
@@ -150,7 +166,7 @@ class Categorical(ExponentialFamily):
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         # Look-ups stand in for one-hot rows. Missing cells point at one extra, empty level.
         spare = len(self._column)
-        index = x.long() + self._first
+        index = x.long() - self.lowest + self._first
         if observed is not None:
             index = torch.where(observed > 0, index, spare)
         table = pad(self._natural(), (0, 1))
@@ -174,4 +190,4 @@ class Categorical(ExponentialFamily):
         unit = (component[:, None] * self.n_features + columns).double()
         position = torch.searchsorted(running, unit + torch.rand_like(unit))
         code = position - component[:, None] * len(self._column) - self._first
-        return code.clamp_min(0).minimum(self._sizes - 1)
+        return code.clamp_min(0).minimum(self._sizes - 1) + self.lowest

@@ -99,7 +99,7 @@ def gaussian_runs(
     return StackedRuns(
         problem,
         labels,
-        Gaussian.for_data(k, problem.profile, batch=(len(labels),), **options),
+        Gaussian.for_data(k, problem.with_cells, batch=(len(labels),), **options),
         prior,
     )
 

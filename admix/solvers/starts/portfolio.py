@@ -1,36 +1,22 @@
 """The default start: many first partitions, simple structures first, then a race."""
 
-import contextlib
-import copy
 import threading
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from admix.data.problem import Problem
 from admix.data.source import Rows
-from admix.errors import FitError
 from admix.models.family import Family
 from admix.models.gaussian import Gaussian
 from admix.models.mixture import Mixture
-from admix.passes.statistics import collect
 from admix.solvers.compiled import plain_m_step
-from admix.solvers.em import EM
-from admix.solvers.runs import Heat, Run, SeparateRuns, race
+from admix.solvers.runs import Heat, race
 from admix.solvers.settings import Settings
 from admix.solvers.starts.gaussian_runs import GaussianRuns, gaussian_runs
-from admix.solvers.starts.merit import (
-    TIE_MARGIN,
-    Capacity,
-    clearest_of_best,
-    degenerate,
-    entropy,
-    merit,
-)
+from admix.solvers.starts.in_turn import best_in_turn, started_copy
 from admix.solvers.starts.partitions import (
     WardTrees,
     bregman_k_means,
@@ -38,7 +24,7 @@ from admix.solvers.starts.partitions import (
     k_means,
     views,
 )
-from admix.solvers.starts.seeding import Prior, initialize_from_partition
+from admix.solvers.starts.seeding import Prior
 from admix.solvers.starts.split_merge import split_and_merge, with_one_more
 
 _GAUSSIAN_OPTIONS = ("covariance_type", "parameterization", "reg_covar", "cells")
@@ -150,7 +136,7 @@ class Portfolio:
         with self._filling:
             if (kind := repr(cells)) not in self._simple:
                 self._simple[kind] = Gaussian.for_data(
-                    1, self.problem.profile, covariance_type="VVI", cells=cells
+                    1, self.problem.with_cells, covariance_type="VVI", cells=cells
                 )
             if (key := (k, structure, kind)) not in self._refined:
                 first = self._first_partitions(family, k)
@@ -173,7 +159,7 @@ class Portfolio:
         """Runs of this family if it is a free Gaussian, and otherwise of one with its structure."""
         if not isinstance(family, Gaussian) or family.fused_m_step() is None:
             options = {n: v for n, v in family.options().items() if n in _GAUSSIAN_OPTIONS}
-            family = Gaussian.for_data(family.n_components, self.problem.profile, **options)
+            family = Gaussian.for_data(family.n_components, self.problem.with_cells, **options)
         return gaussian_runs(self.regular, partitions, family.n_components, family, prior=prior)
 
     def _race(self, model: Mixture, partitions: Tensor, settings: Settings) -> float:
@@ -219,32 +205,7 @@ class Portfolio:
         partitions: Tensor,
         heats: Sequence[Heat] = _SEQUENTIAL_HEATS,
     ) -> float:
-        local, assignment = self._local, settings.assignment()
-        brief = Settings(temperatures=(assignment.temperature,), regularizer=assignment.regularizer)
-
-        capacity = Capacity.of(model.components)
-
-        def started(labels: Tensor) -> Run:
-            run = Run(model=copy.deepcopy(model))
-            initialize_from_partition(run.model, local.sample, labels)
-            return run
-
-        def carry_on(run: Run, iterations: int | None) -> None:
-            run.merit = -torch.inf
-            with contextlib.suppress(FitError):
-                if (
-                    EM().solve(run.model, local, replace(brief, max_iter=iterations)).reason
-                    == "interrupted"
-                ):
-                    raise KeyboardInterrupt
-                found = collect(run.model, local, assignment)
-                standing = found.mass.cpu().numpy(), degenerate(run.model.components)
-                run.merit = float(merit(float(found.objective), *standing, capacity))
-
-        finalists = race(SeparateRuns(map(started, partitions), carry_on, TIE_MARGIN), heats)
-        with torch.no_grad():
-            x, weight = local.sample.x, local.sample.weights()
-            doubt = [entropy(run.model.responsibilities(x), weight) for run in finalists.runs]
-        winner = finalists.runs[clearest_of_best(finalists.merits(), np.array(doubt), capacity)]
+        starts = [started_copy(model, self._local, labels) for labels in partitions]
+        winner = best_in_turn(starts, self._local, settings, heats)
         model.load_state_dict(winner.model.state_dict())
         return winner.merit
