@@ -1,0 +1,207 @@
+"""From a complete numeric table to its groups."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from admix.clustering import stability
+from admix.clustering.choosing import Ranked, rank_counts, rank_fits
+from admix.clustering.evidence import has_groups
+from admix.clustering.groups import Groups, memberships
+from admix.clustering.pool import Candidate, Plan, Pool
+from admix.clustering.screening import Sample, screen
+from admix.clustering.transforms import map_view, table_views
+from admix.clustering.valleys import Cut, Landscape
+
+_USUAL_MOST, _MOST = 10, 40
+_SHAPE_COLUMNS, _SHAPE_ROWS = 3, 100
+_ADEQUATE = 0.03  # nats per row that ellipses may lose to the best mixture
+_LEAST_EXCESS, _PEAK_GAP, _SHALLOW = 3.0, 3.0, 0.15
+_CLOSE, _CONTENDING = 0.1, 0.03
+_STRUCTURES = {
+    "EII": "round and of one size",
+    "VVI": "aligned with the axes",
+    "EEE": "of one shape and size",
+    "VVV": "each of its own shape",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    fit: Candidate
+    cut: Cut | None = None  # None if each component is a cluster
+    is_deep: bool = False  # whether the depth of the valleys set the number of clusters
+    rivals: list[Candidate] = field(default_factory=list)
+    second_choice: int | None = None
+
+
+def find_groups(
+    x: np.ndarray,
+    weight: np.ndarray,
+    steps: np.ndarray,
+    blocks: np.ndarray,
+    n_clusters: int | None,
+    seed: int,
+) -> Groups:
+    """Cluster complete rows `(n, d)`, whose weights count as repeats.
+
+    `steps` is each column's grid step or 0. `blocks` numbers the categorical column that each
+    one-hot column belongs to, and is -1 for the others.
+    """
+    rng = np.random.default_rng(seed)
+    sample, notes = screen(x, weight, steps, blocks, 2 * (n_clusters or 1))
+    pools = [Pool(view, rng) for view in table_views(sample)]
+    has_shapes = (
+        len(sample.columns) <= _SHAPE_COLUMNS
+        and len(sample.x) >= max(_SHAPE_ROWS, 3 * (n_clusters or 0))
+        and not sample.is_coarse.any()
+    )
+    if n_clusters is not None:
+        choice = _ellipses_given(pools, n_clusters)
+        if has_shapes and n_clusters > 1:
+            choice = _shapes_given(Pool(map_view(sample), rng), n_clusters) or choice
+    elif has_groups(sample, pools[0].view, rng):
+        shapes = _shapes(sample, Pool(map_view(sample), rng)) if has_shapes else None
+        choice = shapes or _ellipses(pools)
+    else:
+        choice = _ellipses_given(pools[-1:], 1)
+        notes.append("There is no sign of groups: one cloud explains the rows as well.")
+    return _assessed(choice, notes, rng)
+
+
+def _ellipses_given(pools: list[Pool], k: int) -> _Choice:
+    fits = [fit for pool in pools for fit in pool.ellipses([pool.starts(k), pool.starts(k)])]
+    fits = [fit for fit in fits if fit.k == k and fit.sizes.all()]
+    if not fits:
+        return _Choice(pools[0].fit([Plan("EII", pools[0].ward(k), iterations=0)])[0])
+    ranked = rank_fits(fits)
+    return _Choice(ranked[0].fit, rivals=_contenders(ranked))
+
+
+def _ellipses(pools: list[Pool]) -> _Choice:
+    size, n = pools[0].size, len(pools[0].view.z)
+    limit = int(min(max(np.sqrt(size / 2), 3), n, _MOST))
+    fits: list[Candidate] = []
+    done, most = 0, min(_USUAL_MOST, limit)
+    while done < most:
+        for pool in pools:
+            fits += pool.ellipses([pool.starts(k) for k in range(done + 1, most + 1)])
+        ranked, done = rank_counts(fits), most
+        if ranked[0].fit.k >= most - 1:
+            most = min(most + 5, limit)
+    best = ranked[0]
+    own = rank_fits([fit for fit in fits if fit.k == best.fit.k])
+    is_close = len(ranked) > 1 and ranked[1].score > best.score - _CLOSE
+    second = ranked[1].fit.k if is_close else None
+    return _Choice(best.fit, rivals=_contenders(ranked) + _contenders(own), second_choice=second)
+
+
+def _contenders(ranked: list[Ranked]) -> list[Candidate]:
+    return [entry.fit for entry in ranked[1:3] if entry.score > ranked[0].score - _CONTENDING]
+
+
+def _shapes_given(pool: Pool, k: int) -> _Choice | None:
+    """Ellipses if `k` of them describe the rows, and otherwise shapes if valleys part them."""
+    landscape = Landscape(pool, k + k // 2)
+    cuts = landscape.cuts()
+    if k not in cuts:
+        return None
+    fit = _from_peaks(landscape, cuts, [k])
+    if fit is not None and _is_adequate(fit, landscape, cuts):
+        return _Choice(fit) if k > _USUAL_MOST else None
+    return _Choice(landscape.finest, cuts[k]) if cuts[k].depth > _SHALLOW else None
+
+
+def _shapes(sample: Sample, pool: Pool) -> _Choice | None:
+    """Ellipses if about one for each clear peak describes the rows, or else deep valleys' shapes."""
+    landscape = Landscape(pool, 2)
+    cuts, deep = landscape.cuts(), landscape.deep_cut()
+    n_deep = int(deep.cluster_of.max()) + 1
+    # Real peaks stand well above the ripples that come next.
+    peaks = max(
+        k
+        for k, cut in cuts.items()
+        if k == 1
+        or (k + 1 in cuts and cut.excess > max(_LEAST_EXCESS, _PEAK_GAP * cuts[k + 1].excess))
+    )
+    peaks = max(peaks, n_deep)
+    if peaks == 1:
+        return None
+    counts = [k for k in range(max(peaks - 2, n_deep, 2), peaks + min(peaks, 3)) if k in cuts]
+    fit = _from_peaks(landscape, cuts, counts)
+    if fit is not None and _is_adequate(fit, landscape, cuts):
+        if fit.k <= peaks or _splits_are_real(
+            sample, fit, cuts[peaks].cluster_of[landscape.finest.labels]
+        ):
+            return _Choice(fit)
+    if n_deep > 1:
+        return _Choice(
+            landscape.finest, deep, True, second_choice=peaks if peaks > n_deep else None
+        )
+    return _Choice(landscape.finest, cuts[peaks]) if cuts[peaks].depth > 2 * _SHALLOW else None
+
+
+def _from_peaks(landscape: Landscape, cuts: dict[int, Cut], counts: list[int]) -> Candidate | None:
+    """The best ellipses by BIC, started from the landscape's peaks and from k-means."""
+    pool, labels = landscape.finest.pool, landscape.finest.labels
+    starts = [[cuts[k].cluster_of[labels], pool.k_means(k), pool.ward(k)] for k in counts]
+    fits = [fit for fit in pool.ellipses(starts) if fit.k in counts and fit.sizes.all()]
+    return max(fits, key=lambda fit: fit.evidence, default=None)
+
+
+def _is_adequate(fit: Candidate, landscape: Landscape, cuts: dict[int, Cut]) -> bool:
+    finer = _from_peaks(
+        landscape, cuts, [k for k in (2 * fit.k, 4 * fit.k) if k in cuts and k < 20]
+    )
+    best = max(other.evidence for other in [*landscape.tilings, finer or fit])
+    return best - fit.evidence < _ADEQUATE * fit.pool.size
+
+
+def _splits_are_real(sample: Sample, fit: Candidate, peak_of: np.ndarray) -> bool:
+    """Whether each peak that several components share is more than one cloud."""
+    owners = [np.bincount(peak_of[fit.labels == j]).argmax() for j in range(fit.k)]
+    return all(
+        has_groups(sample.part(peak_of == peak, slice(None)), fit.pool.view, fit.pool.rng)
+        for peak in np.flatnonzero(np.bincount(owners) > 1)
+    )
+
+
+def _assessed(choice: _Choice, notes: list[str], rng: np.random.Generator) -> Groups:
+    fit, view = choice.fit, choice.fit.pool.view
+    cluster_of = np.arange(fit.k) if choice.cut is None else choice.cut.cluster_of
+    k = int(cluster_of.max()) + 1
+    labels = memberships(fit.model, cluster_of, view.z).argmax(1)
+    rank = np.argsort(-np.bincount(labels, view.weight, k), kind="stable").argsort()
+    if k == 1:
+        refits = [labels]
+    elif choice.cut is None:
+        refits = stability.refit_ellipses([fit, *choice.rivals], rng)
+    else:
+        refits = stability.refit_shapes(fit, k, choice.is_deep, rng)
+    agreement, jaccards = stability.compare(rank[labels], k, refits, view.weight)
+    verdicts = [stability.verdict(jaccard) for jaccard in jaccards]
+    notes = notes + _described(choice, k)
+    return Groups(
+        view.transform,
+        fit.model,
+        rank[cluster_of],
+        agreement,
+        jaccards,
+        verdicts,
+        choice.second_choice,
+        notes,
+    )
+
+
+def _described(choice: _Choice, k: int) -> list[str]:
+    fit, transform, notes = choice.fit, choice.fit.pool.view.transform, []
+    if bent := np.count_nonzero(transform.width):
+        notes.append(f"Skewed or heavy-tailed columns ({bent}) were put on a log-like scale.")
+    if transform.axes is not None:
+        d, q = transform.axes.shape
+        notes.append(f"The {d} columns were reduced to their {q} leading principal components.")
+    if choice.cut is not None:
+        notes.append(f"{fit.k} Gaussians were joined into {k} clusters, with valleys between them.")
+    elif k > 1:
+        notes.append(f"The clusters are Gaussians, {_STRUCTURES[fit.plan.structure]}.")
+    return notes
