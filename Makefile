@@ -7,7 +7,7 @@ KERNEL := $(shell find admix/kernels -name '*.cpp' -o -name '*.h' -o -name '*.hp
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m admix.data.demo runs/wine.csv
-	$(BIN)/admix fit runs/wine.csv -k 3 --label cultivar --out runs/demo --overwrite
+	$(BIN)/admix cluster runs/wine.csv --label cultivar --out runs/demo --overwrite
 
 test: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile

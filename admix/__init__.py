@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from admix.errors import AdmixWarning, FitError, InputError
     from admix.estimators.gaussian_mixture import GaussianMixture
     from admix.estimators.loading import load
+    from admix.estimators.mixture_clustering import MixtureClustering
     from admix.estimators.mixture_model import MixtureModel
     from admix.estimators.selection import select
     from admix.estimators.split_and_conquer import split_and_conquer
@@ -25,6 +26,7 @@ __all__ = [
     "GaussianMixture",
     "InputError",
     "Mixture",
+    "MixtureClustering",
     "MixtureModel",
     "load",
     "losses",
@@ -41,6 +43,7 @@ _HOMES = {
     "FitError": "errors",
     "InputError": "errors",
     "GaussianMixture": "estimators.gaussian_mixture",
+    "MixtureClustering": "estimators.mixture_clustering",
     "MixtureModel": "estimators.mixture_model",
     "Mixture": "models",
     "load": "estimators.loading",

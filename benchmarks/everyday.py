@@ -61,7 +61,7 @@ def earlier(checkout: Path | None, x: np.ndarray, k: int) -> list[float]:
 
 
 def fits(found: Tables, args: argparse.Namespace) -> None:
-    rows = []
+    rows, has_cells = [], []
     for x, k in found.values():
         models = (
             mixture.GaussianMixture(k, random_state=0),
@@ -71,16 +71,18 @@ def fits(found: Tables, args: argparse.Namespace) -> None:
         seconds = [best_time(lambda model=model, x=x: model.fit(x), 0.5) for model in models]
         scores = [model.score(x) for model in models[:2]]
         rows.append([*1e3 * np.array(seconds), *scores, earlier(args.earlier, x, k)[0]])
+        has_cells.append("columns_in_cells" in models[1].details_)
     figures = np.array(rows)
     ratios = figures[:, 1:3] / figures[:, :1]
     cells = [
-        [name, *(f"{v:.1f}" for v in row[:3]), *(f"{v:.3f}" for v in row[3:])]
-        for name, row in zip(found, rows, strict=True)
+        [name + "*" * marked, *(f"{v:.1f}" for v in row[:3]), *(f"{v:.3f}" for v in row[3:])]
+        for name, row, marked in zip(found, rows, has_cells, strict=True)
     ]
-    means = [
-        *(f"{ratio:.2f}×" for ratio in gmean(ratios)),
-        *(f"{v:.3f}" for v in figures[:, 3:].mean(0)),
-    ]
+    cells.append(
+        ["geometric mean ratio", "", *(f"{ratio:.2f}×" for ratio in gmean(ratios)), "", "", ""]
+    )
+    for title, own in ("mean", figures), ("mean without *", figures[~np.array(has_cells)]):
+        cells.append([title, "", "", "", *(f"{v:.3f}" for v in own[:, 3:].mean(0))])
     header = [
         "Table",
         "scikit-learn, ms",
@@ -90,7 +92,7 @@ def fits(found: Tables, args: argparse.Namespace) -> None:
         "admix",
         "earlier admix",
     ]
-    print_table("Fits with K given", header, [*cells, ["geometric mean ratio; mean", "", *means]])
+    print_table("Fits with K given. * marks likelihoods over cells", header, cells)
 
 
 def searches(found: Tables, args: argparse.Namespace) -> None:
@@ -110,6 +112,7 @@ def searches(found: Tables, args: argparse.Namespace) -> None:
             theirs, mark = np.nan, "failed "
         ratios.append(theirs / seconds)
         bics = (f"{bic:.1f}" for bic in (result.table.bic[0], earlier(args.earlier, x, 0)[0]))
+        name += "*" * ("columns_in_cells" in result.best.details_)
         rows.append(
             [name, f"{seconds:.3f}", f"{mark}{theirs:.3f}", f"{mark}{ratios[-1]:.1f}×", *bics]
         )

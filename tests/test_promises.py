@@ -36,7 +36,12 @@ PUBLIC_MODULES = [
     "admix.reporting",
     "admix.transport",
 ]
-CLASSES_WITH_PUBLIC_MEMBERS = [admix.GaussianMixture, admix.MixtureModel, admix.Mixture]
+CLASSES_WITH_PUBLIC_MEMBERS = [
+    admix.GaussianMixture,
+    admix.MixtureModel,
+    admix.MixtureClustering,
+    admix.Mixture,
+]
 
 
 def arguments(function):

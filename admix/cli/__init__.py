@@ -15,6 +15,7 @@ from admix.cli.plugins import REGISTRATIONS
 from admix.errors import FitError, InputError
 
 _COMMANDS = {
+    "cluster": "find the groups in a raw table, and say how far to trust them",
     "fit": "fit a mixture to files, and write the clusters and a report",
     "select": "compare numbers of components and covariance structures",
     "predict": "assign new rows to a saved model's clusters",

@@ -210,16 +210,9 @@ class _Run:
         self._draw(summary)
 
     def _draw(self, summary: dict[str, Any]) -> None:
-        from admix import plot
-        from admix._files import atomic_path
-        from admix.reporting.html import write_report
-        from admix.reporting.plots.canvas import rendered
-
-        figure = plot.clusters(self.fitted, self.rows)
-        with atomic_path(self.folder.picture) as draft:
-            draft.write_bytes(rendered(figure, "png"))
-        self.logger.add_figure("clusters", figure)
-        write_report(self.folder.report, self.fitted, summary, self.rows)
+        self.logger.add_figure(
+            "clusters", self.folder.write_pictures(self.fitted, summary, self.rows)
+        )
 
 
 def _by_column(rows: list[dict[str, Any]]) -> dict[str, Any]:

@@ -31,13 +31,7 @@ _PASSED_ON = [
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DATA... [-k K] [--label COLUMN] [--out DIR] [options]"
-    parser.add_argument(
-        "data",
-        nargs="+",
-        metavar="DATA",
-        help="CSV, TSV, text, gzip, xlsx, Parquet or .npy files; - for standard input; a folder of "
-        "images; or torchvision:NAME:ROOT",
-    )
+    flags.add_data(parser)
     listed: dict[str, Any] = {"type": flags.names, "action": "extend"}
     settings: dict[str, Any] = {"type": flags.setting, "action": "append", "metavar": "NAME=VALUE"}
 
@@ -84,15 +78,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--freeze", **listed, metavar="GROUPS", help="parameters to leave as they start")
     add("--pca", type=flags.positive, metavar="N", help="fit on N principal components")
 
-    columns = parser.add_argument_group("columns (lists are comma-separated)")
-    add = columns.add_argument
-    add("--label", metavar="COLUMN", help="known classes to compare with; never used in the fit")
-    add("--columns", **listed, help="use only these")
-    add("--drop", **listed, default=[], metavar="COLUMNS", help="leave these out")
-    flags.add_ids(columns)
-    add("--weights", metavar="COLUMN", help="row weights")
+    add = flags.add_columns(parser).add_argument
     add("--known", metavar="COLUMN", help="classes known for some rows, which the fit respects")
-    add("--categorical", **listed, default=[], metavar="COLUMNS", help="fit these as categories")
 
     add = parser.add_argument_group("fitting").add_argument
     add("--solver", choices=_SOLVERS, help="default: EM where the loss allows it, otherwise Adam")

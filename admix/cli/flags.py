@@ -83,6 +83,30 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def add_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data",
+        nargs="+",
+        metavar="DATA",
+        help="CSV, TSV, text, gzip, xlsx, Parquet or .npy files; - for standard input; a folder of "
+        "images; or torchvision:NAME:ROOT",
+    )
+
+
+def add_columns(parser: argparse.ArgumentParser) -> Any:
+    """What the columns are for. Returns the group, for commands that add to it."""
+    listed: dict[str, Any] = {"type": names, "action": "extend"}
+    columns = parser.add_argument_group("columns (lists are comma-separated)")
+    add = columns.add_argument
+    add("--label", metavar="COLUMN", help="known classes to compare with; never used in the fit")
+    add("--columns", **listed, help="use only these")
+    add("--drop", **listed, default=[], metavar="COLUMNS", help="leave these out")
+    add_ids(columns)
+    add("--weights", metavar="COLUMN", help="row weights")
+    add("--categorical", **listed, default=[], metavar="COLUMNS", help="fit these as categories")
+    return columns
+
+
 def add_ids(group: Any) -> None:
     group.add_argument(
         "--id",

@@ -12,6 +12,8 @@ from admix._files import atomic_path
 from admix.errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from admix.cli.reading import Data
     from admix.fitting import Fitted
 
@@ -71,6 +73,18 @@ class RunFolder:
         with atomic_path(self.summary) as draft:
             draft.write_text(json.dumps(summary, indent=1) + "\n")
 
+    def write_pictures(self, fitted: "Fitted", summary: dict[str, Any], rows: Any) -> "Figure":
+        """The report, and the picture of the clusters, which is returned."""
+        from admix import plot
+        from admix.reporting.html import write_report
+        from admix.reporting.plots.canvas import rendered
+
+        figure = plot.clusters(fitted, rows)
+        with atomic_path(self.picture) as draft:
+            draft.write_bytes(rendered(figure, "png"))
+        write_report(self.report, fitted, summary, rows)
+        return figure
+
 
 def check_out_file(out: str | Path | None, overwrite: bool) -> None:
     if out is not None and Path(out).is_dir():
@@ -94,6 +108,10 @@ def assignments(
     impute: bool = False,
 ) -> Iterator[dict[str, Any]]:
     """Batches of output columns for this process's rows, in order."""
+    if (impute or log_density) and not fitted.model.components.is_normalized:
+        raise InputError(
+            "A clustering gives no density and fills no gaps. Use a model from `admix fit`."
+        )
     if impute and fitted.projection is not None:
         raise InputError("A model fitted with --pca cannot impute. Fit without it.")
     scorer, k = fitted.scorer(fitted.read(data.input), backend), fitted.model.n_components

@@ -77,7 +77,7 @@ def find_families(names: list[str], file: str | None) -> None:
 
 def open_model(path: str, family_file: str | None) -> "Fitted":
     """A saved model, given its file or its run's folder."""
-    from admix.fitting.model_files import load
+    from admix.clustering.result import load
 
     file = Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
     return load(file, None if family_file is None else family_in(family_file)).fitted

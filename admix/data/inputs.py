@@ -60,7 +60,7 @@ def read_input(
         if weight is not None or known is not None:
             raise InputError("A Source carries its own row weights and labels. Give them to it.")
         return X
-    if _is_paths(X):
+    if is_paths(X):
         return from_table(_read_files(X, expected, categorical), weight, known, **source_options)
     if isinstance(X, Dataset):
         X = X if not hasattr(X, "transform") else _read_images(X)
@@ -117,7 +117,7 @@ def agreed(source: Source, schema: Schema) -> Source:
     return source.replace(dtype=torch.float64 if torch.float64 in dtypes else torch.float32)
 
 
-def _is_paths(X: Any) -> bool:
+def is_paths(X: Any) -> bool:
     items = X if isinstance(X, list | tuple) else [X]
     return len(items) > 0 and all(isinstance(item, str | os.PathLike) for item in items)
 

@@ -102,6 +102,16 @@ class Source:
         vars(other).update(changes)
         return other
 
+    def with_columns(self, kept: list[int]) -> "Source":
+        """Some of the columns, which are copied only as they are read."""
+        if kept == list(range(self.n_features)):
+            return self
+        return self.replace(
+            blocks=[_SomeColumns(block, kept) for block in self.blocks],
+            n_features=len(kept),
+            columns=None if self.columns is None else [self.columns[j] for j in kept],
+        )
+
     def reweighted(self, factors: Any) -> "Source":
         weight = self._checked_weight(factors)
         return self.replace(weight=weight if self.weight is None else weight * self.weight)
@@ -218,6 +228,15 @@ class Source:
                 "finite and not negative; give 0 to ignore a row."
             )
         return weight
+
+
+class _SomeColumns:
+    def __init__(self, block: Any, kept: list[int]) -> None:
+        self.block, self.kept = block, kept
+        self.shape, self.dtype = (block.shape[0], len(kept)), block.dtype
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Any:
+        return self.block[rows][:, self.kept]
 
 
 def _is_sparse(block: Any) -> bool:

@@ -3,10 +3,12 @@
 import os
 from typing import Any
 
+from admix.clustering import result
 from admix.estimators.base import Estimator
 from admix.estimators.gaussian_mixture import GaussianMixture
+from admix.estimators.mixture_clustering import MixtureClustering
 from admix.estimators.mixture_model import MixtureModel
-from admix.fitting import Fitted, model_files
+from admix.fitting import Fitted
 from admix.fitting.storage import damaged
 from admix.models.family import Family
 from admix.models.registry import is_built_in
@@ -17,16 +19,20 @@ _ESTIMATORS: dict[str, type[Estimator]] = {
 }
 
 
-def load(path: str | os.PathLike[str], *, family: type[Family] | None = None) -> Estimator:
+def load(path: str | os.PathLike[str], *, family: type[Family] | None = None) -> Any:
     """Open a model file or checkpoint as a fitted estimator on the CPU.
 
     Nothing in the file is run. For a model of your own family, pass that class as `family`, or
     register it first.
     """
-    fitted, name, arguments = model_files.load(path, family)
+    fitted, name, arguments = result.load(path, family)
     if not is_built_in(type(fitted.model.components)):
         arguments.pop("family", None)
     try:
+        if name == result.ESTIMATOR:
+            clustering = MixtureClustering(**arguments)
+            clustering.fitted_ = fitted
+            return clustering
         # What the model implies fills in for arguments that could not be saved.
         implied = _ESTIMATORS[name].from_model(fitted.model).get_params(deep=False)
         return estimator_for(fitted, name, implied | arguments)

@@ -82,17 +82,8 @@ class Predictor(DensityMixin, BaseEstimator):
 
         With one class per row in `labels`, it also has the adjusted Rand index.
         """
-        source, codes, classes = self._source(X, sample_weight), None, None
-        if labels is not None:
-            import pandas as pd
-
-            if len(labels) != source.n_rows:
-                raise InputError(
-                    f"There are {len(labels)} labels for {source.n_rows} rows. Give one each."
-                )
-            codes, found = pd.factorize(np.asarray(labels), sort=True)
-            classes = [str(name) for name in found]
-        return summarize(self._fitted, source, codes, classes, self.backend)
+        source = self._source(X, sample_weight)
+        return summarize(self._fitted, source, *coded_labels(labels, source.n_rows), self.backend)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as safetensors, atomically. `admix.load` reads it."""
@@ -181,6 +172,18 @@ class Predictor(DensityMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.input_tags.sparse = self._takes_sparse()
         return tags
+
+
+def coded_labels(labels: Any, n_rows: int) -> tuple[np.ndarray | None, list[str] | None]:
+    """Each row's class number, with -1 for blank, and the classes' names."""
+    if labels is None:
+        return None, None
+    import pandas as pd
+
+    if len(labels) != n_rows:
+        raise InputError(f"There are {len(labels)} labels for {n_rows} rows. Give one each.")
+    codes, found = pd.factorize(np.asarray(labels), sort=True)
+    return codes, [str(name) for name in found]
 
 
 def refuse_sparse(source: Source) -> None:

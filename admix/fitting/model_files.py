@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -64,10 +65,18 @@ def save(path: str | os.PathLike[str], saved: Saved, checkpoint: State | None = 
     write_tree(path, tree if checkpoint is None else {**tree, "checkpoint": checkpoint})
 
 
-def load(path: str | os.PathLike[str], family: type[Family] | None = None) -> Saved:
-    """A family that is not registered must be given: a file never names code to run."""
+def load(
+    path: str | os.PathLike[str],
+    family: type[Family] | None = None,
+    by_estimator: Mapping[str, type[Family]] | None = None,
+) -> Saved:
+    """A family that is not registered must be given: a file never names code to run.
+
+    `by_estimator` has the families that belong to one kind of estimator.
+    """
     tree = read_tree(path)
     try:
+        family = (by_estimator or {}).get(tree["estimator"]["class"], family)
         return Saved(
             _fitted(tree, family), tree["estimator"]["class"], dict(tree["estimator"]["arguments"])
         )

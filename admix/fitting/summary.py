@@ -11,6 +11,7 @@ from admix.data.source import Source
 from admix.errors import InputError
 from admix.fitting.fitted import Fitted
 from admix.models.separation import separation
+from admix.passes.scores import Criteria
 from admix.passes.tally import tally
 
 _RUNNERS_UP = 3
@@ -27,7 +28,9 @@ def summarize(
     """Describe the model on all processes' rows. `labels` index `classes`, with -1 for blank."""
     model, record = fitted.model, fitted.record
     scorer = fitted.scorer(source, backend)
-    criteria = scorer.criteria()
+    total = sum(source.peers.gather(source.total_weight))
+    unknown = Criteria(math.nan, total, math.nan, math.nan, math.nan)
+    criteria = scorer.criteria() if model.components.is_normalized else unknown
     summary: dict[str, Any] = {
         "files": [],
         "n_rows": sum(source.peers.gather(source.n_rows)),
@@ -61,6 +64,11 @@ def summarize(
     with contextlib.suppress(InputError):  # the family has no divergence between components
         summary.update(separation(model))
     summary |= tally(scorer, source, summary["columns"], fitted.schema.levels, labels, classes)
+    if (groups := record.details.get("groups")) is not None:
+        summary |= {"n_clusters": model.n_components, **groups, "details": {}}
+        verdicts = zip(summary.pop("verdicts"), summary.pop("jaccards"), strict=True)
+        for cluster, (verdict, jaccard) in zip(summary["clusters"], verdicts, strict=True):
+            cluster.update(verdict=verdict, jaccard=jaccard)
     return dict(_plain(summary))
 
 

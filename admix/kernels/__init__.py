@@ -20,6 +20,7 @@ from admix.kernels._small import CompiledGaussians, Ending, Stop, Stopping
 from admix.kernels._tensor import weighted_moments
 from admix.kernels._terms import gaussian_terms
 from admix.kernels._types import Components, Moments, MStep
+from admix.kernels._wide import interpolating_objective
 
 __all__ = [
     "CompiledGaussians",
@@ -35,6 +36,7 @@ __all__ = [
     "component_log_prob",
     "far_apart",
     "gaussian_terms",
+    "interpolating_objective",
     "k_means",
     "labels",
     "log_density",

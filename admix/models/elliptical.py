@@ -171,7 +171,8 @@ class Elliptical(Family):
         return notes
 
     def held_up(self) -> Tensor:
-        return self.guard.holds_up(self.covariance.pivots(), self.covariance.variances())
+        scale = self.covariance.scale()
+        return self.guard.holds_up(self.covariance.pivots(scale), self.covariance.variances(scale))
 
     def cell_costs(self) -> Tensor | None:
         if (rounding := self.guard.rounding) is None:

@@ -50,6 +50,7 @@ class Family(nn.Module):
     name: ClassVar[str] = "custom"
     support: ClassVar[str] = "real numbers"
     accepts_sparse: ClassVar[bool] = False
+    is_normalized: ClassVar[bool] = True  # whether `log_prob` is a density in the rows' own units
     # The values of `covariance_type` that a search compares; none if it takes no such option.
     searched_structures: ClassVar[Sequence[str]] = ()
 

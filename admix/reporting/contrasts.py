@@ -38,6 +38,8 @@ def contrasts(summary: Summary) -> list[Contrast]:
     means, sds = (np.array([g[key] for g in groups], dtype=float).T for key in ("mean", "sd"))
     found = []
     for column, mean, sd in zip(summary["columns"], means, sds, strict=True):
+        if summary.get("column_kinds", {}).get(column) in ("identifier", "ignored"):
+            continue
         if (levels := summary["levels"].get(column)) is None:
             found.append(_contrast(column, None, mean, sd))
         elif "shares" in summary["overall"]:

@@ -11,7 +11,7 @@ import torch
 from admix._files import atomic_path
 from admix._version import __version__
 from admix.fitting import Fitted
-from admix.reporting import narrative, wording
+from admix.reporting import narrative, verdict, wording
 from admix.reporting.contrasts import contrasts, highlights, most_telling
 from admix.reporting.narrative import Summary
 
@@ -125,7 +125,7 @@ def _templates() -> "Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["narrative"] = narrative
+    environment.globals.update(narrative=narrative, verdict=verdict)
     environment.filters.update(
         cluster_color=wording.cluster_color,
         cluster_name=wording.cluster_name,

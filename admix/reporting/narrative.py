@@ -49,7 +49,7 @@ def structure_in_words(structure: str | None) -> str | None:
         return f"Clusters are spheres of {'one size' if volume == 'E' else 'their own sizes'}."
     aspects = list(zip(("volume", "shape", "orientation"), letters, strict=True))
     clauses = [
-        f"{verb} {_listed(names)}"
+        f"{verb} {listed(names)}"
         for verb, letter in (("share their", "E"), ("differ in", "V"))
         if (names := [name for name, given in aspects if given == letter])
     ]
@@ -66,7 +66,7 @@ def data_line(summary: Summary) -> str:
     files = [printable(name) for name in summary["files"]]
     if len(files) > 3:
         files = [*files[:2], counted(len(files) - 2, "more file")]
-    return ", ".join(parts) + (f" from {_listed(files)}" if files else "")
+    return ", ".join(parts) + (f" from {listed(files)}" if files else "")
 
 
 def ending(solver: str, n_iter: int, reason: str) -> str:
@@ -156,5 +156,5 @@ def _sia_penalty(sia: Summary) -> str:
     )
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"

@@ -4,7 +4,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from admix.reporting import narrative
+from admix.reporting import narrative, verdict
 from admix.reporting.contrasts import contrasts, highlights
 from admix.reporting.narrative import Summary
 from admix.reporting.wording import cluster_name, counted, percent, printable
@@ -16,22 +16,29 @@ _MOST_CLASSES = 10
 
 def format_summary(summary: Summary) -> str:
     """Notices and warnings are left out, since they go to standard error as they arise."""
-    facts = [("Data", narrative.data_line(summary)), *narrative.fit_facts(summary)]
-    (_, likelihood), *criteria, (_, n_parameters) = narrative.figures(summary)
-    facts += [
-        ("Log-likelihood", f"{likelihood}, with {n_parameters} parameters"),
-        ("Criteria", ", ".join(map(" ".join, criteria)) + " (lower is better)"),
-    ]
+    is_clustering, facts = "n_clusters" in summary, [("Data", narrative.data_line(summary))]
+    facts += verdict.column_kinds(summary) if is_clustering else _fit_facts(summary)
     if summary.get("ari") is not None:
         facts.append(("ARI", f"{summary['ari']:.3f} against the labels"))
     sections = [
-        [narrative.model_name(summary), *_table(facts, "<<")],
+        [(verdict.title if is_clustering else narrative.model_name)(summary), *_table(facts, "<<")],
+        textwrap.wrap(" ".join(verdict.sentences(summary)), _WIDTH) if is_clustering else [],
         _selection(summary["selection"]) if summary["selection"] else [],
         _clusters(summary),
         _contingency(summary),
+        textwrap.wrap(" ".join(summary.get("notes", [])), _WIDTH),
         [narrative.doubt(summary)] if len(summary["clusters"]) > 1 else [],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _fit_facts(summary: Summary) -> list[tuple[str, str]]:
+    (_, likelihood), *criteria, (_, n_parameters) = narrative.figures(summary)
+    return [
+        *narrative.fit_facts(summary),
+        ("Log-likelihood", f"{likelihood}, with {n_parameters} parameters"),
+        ("Criteria", ", ".join(map(" ".join, criteria)) + " (lower is better)"),
+    ]
 
 
 def _selection(selection: Summary) -> list[str]:
@@ -45,9 +52,19 @@ def _selection(selection: Summary) -> list[str]:
 
 
 def _clusters(summary: Summary) -> list[str]:
+    if summary.get("n_clusters") == 1:
+        return []
     clusters, found = summary["clusters"], contrasts(summary)
     by_size = sorted(range(len(clusters)), key=lambda position: -clusters[position]["size"])
-    rows = [("Cluster", "Rows", "Weight", "Certainty", "Stands out by (mean)")]
+    rows = [
+        (
+            "Cluster",
+            "Rows",
+            "Weight",
+            "Verdict" if "n_clusters" in summary else "Certainty",
+            "Stands out by (mean)",
+        )
+    ]
     for position in sorted(by_size[:_MOST_CLUSTERS]):
         cluster, phrases = clusters[position], highlights(found, position, 3)
         while len(phrases) > 1 and _width(", ".join(phrases)) > _HIGHLIGHTS_WIDTH:
@@ -57,7 +74,7 @@ def _clusters(summary: Summary) -> list[str]:
                 cluster_name(cluster["cluster"]),
                 f"{cluster['size']:,}",
                 percent(cluster["weight"]),
-                percent(cluster["certainty"]),
+                cluster.get("verdict") or percent(cluster["certainty"]),
                 ", ".join(phrases) or "-",
             )
         )

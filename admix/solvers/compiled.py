@@ -42,6 +42,17 @@ def plain_m_step(model: Mixture, problem: Problem, settings: Settings) -> kernel
     return model.components.fused_m_step() if is_plain else None
 
 
+def interpolates(model: Mixture, problem: Problem) -> bool:
+    """Whether each component will be flat around its own rows, so that EM has nowhere to go."""
+    rule = model.components.fused_m_step() if problem.profile.n_rows < model.n_features else None
+    return (
+        rule is not None
+        and rule.structure == "VVV"
+        and rule.rounding is None
+        and rule.reg_covar is None
+    )
+
+
 def all_rows(problem: Problem) -> Rows | None:
     """The data, if this process holds all of it in one piece."""
     source = problem.source
@@ -137,7 +148,9 @@ def in_place_of(
 ) -> CompiledEM | None:
     """The compiled form of a course of EM, if there is one."""
     model = general.step.model
-    work = problem.source.n_rows * model.n_components * model.n_features**2
+    n, d = problem.source.n_rows, model.n_features
+    # Wide data is never too much, since only the compiled M-step spares it the cubic cost.
+    work = n * model.n_components * d * d if n > d else 0
     if settings.is_annealing(0) or work > _MOST_WORK or stop.max_iter > _MOST_ITERATIONS:
         return None
     rule = plain_m_step(model, problem, settings)

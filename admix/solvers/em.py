@@ -1,6 +1,6 @@
 """EM, and the alternating transport algorithm, which is EM at another temperature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from admix.data.problem import Problem
 from admix.errors import InputError
@@ -26,6 +26,14 @@ class EM(Solver):
     accelerate: bool | None = None
 
     def solve(self, model: Mixture, problem: Problem, settings: Settings) -> Result:
+        if (
+            settings.tol is None
+            and settings.em_penalty() is None
+            and compiled.interpolates(model, problem)
+        ):
+            settings = replace(
+                settings, tol=tolerance(model, problem, settings)
+            )  # nothing to accelerate
         if settings.batch_size is not None:
             raise InputError("solver='em' reads all rows each time. For batches use 'minibatch'.")
         course, stop = (

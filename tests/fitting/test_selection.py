@@ -60,3 +60,35 @@ def test_selection_compares_families_and_skips_what_cannot_be_fitted():
     assert (found.best.family, found.best.n_components) == ("poisson", 2)
     wide = admix.select(np.random.default_rng(0).normal(size=(20, 30)), 2, random_state=0).table
     assert wide.set_index("covariance_type").status["VVV"] == "skipped: needs 64 distinct rows"
+
+
+def test_ctrl_c_keeps_the_best_so_far(iris):
+    def impatient(name):
+        if name.endswith(" 4"):
+            raise KeyboardInterrupt
+
+    with pytest.warns(admix.AdmixWarning, match="interrupted"):
+        result = admix.select(iris[0], progress=impatient, random_state=0)
+    assert result.table.n_components.max() == 3
+    assert result.best.bic(iris[0]) == pytest.approx(561.73, abs=0.1)
+
+
+def test_screened_figures_are_those_of_full_fits(iris):
+    """Rows far down the table come from the compiled screening alone."""
+    table = admix.select(iris[0], random_state=0).table.set_index(
+        ["covariance_type", "n_components"]
+    )
+    for structure, k in ("EII", 1), ("EEI", 1), ("EEE", 1), ("VVI", 2), ("EEE", 2), ("EVV", 2):
+        fit = admix.GaussianMixture(k, covariance_type=structure, random_state=0).fit(iris[0])
+        summary = fit.summary(iris[0])
+        for name in "n_parameters", "bic", "aic", "icl", "mpkl":
+            assert table.loc[(structure, k), name] == pytest.approx(
+                summary[name], rel=1e-3, abs=1e-6
+            )
+
+
+def test_the_tensor_path_chooses_the_same(iris):
+    native, tensor = (
+        admix.select(iris[0], [2, 3], backend=b, random_state=0) for b in ("auto", "tensor")
+    )
+    assert native.table.bic[:3].tolist() == pytest.approx(tensor.table.bic[:3].tolist(), abs=0.05)

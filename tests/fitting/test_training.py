@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from sklearn import impute, mixture
 from sklearn.metrics import adjusted_rand_score
 
@@ -79,3 +80,36 @@ def test_a_failed_fit_does_not_end_the_others(iris):
     failed, fitted = fitting.fit_many(fitting.Workspace(fitting.read(iris[0], spec), spec), specs)
     assert isinstance(failed, admix.FitError)
     assert fitted.record.log_likelihood == pytest.approx(-180.1855, abs=1e-3)
+
+
+def test_a_resample_is_a_weighted_fit(iris):
+    counts = np.random.default_rng(0).poisson(1, 150)
+    spec = fitting.FitSpec(3, init=iris[1], resample=counts)
+    (fitted,) = fitting.fit_many(fitting.Workspace(fitting.read(iris[0], spec), spec), [spec])
+    repeated = GaussianMixture(3, init=iris[1].repeat(counts)).fit(iris[0].repeat(counts, 0))
+    assert fitted.record.log_likelihood == pytest.approx(repeated.log_likelihood_, abs=1e-3)
+
+
+def test_one_thread_and_two_give_the_same_bits():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 25)) + rng.normal(size=(4, 25))[np.arange(1500) % 4]
+    specs = [
+        fitting.FitSpec(4, random_state=0).with_options(covariance_type=s)
+        for s in ("VVV", "VEE", "EVE")
+    ]
+
+    def models(threads):
+        torch.set_num_threads(threads)
+        space = fitting.Workspace(fitting.read(x, specs[0]), specs[0])
+        assert space.suits_threads(specs[0])
+        fits = [fitted.model for fitted in fitting.fit_many(space, specs)]
+        assert torch.get_num_threads() == threads
+        return [
+            model.state_dict()
+            for model in (*fits, admix.select(x[:300, :5], random_state=0).best.model_)
+        ]
+
+    try:
+        torch.testing.assert_close(models(2), models(1), rtol=0, atol=0)
+    finally:
+        torch.set_num_threads(1)

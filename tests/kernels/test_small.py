@@ -153,3 +153,12 @@ def test_k_means_equals_its_tensor_form(n, d, k, variant):
     assert kernels.k_means(x, weight, draws, 50).equal(
         kernels.k_means(x, weight, draws, 50, "tensor")
     )
+
+
+def test_a_wide_partitions_likelihood_needs_no_large_matrix():
+    x, labels = clusters(24, 70, 3)
+    weight = np.linspace(0.5, 2, 24)
+    fit = admix.GaussianMixture(3, init=labels, backend="tensor").fit(x, sample_weight=weight)
+    rows = map(torch.from_numpy, (x, weight, labels))
+    found = kernels.interpolating_objective(*rows, fit.model_.components.fused_m_step())
+    assert found == pytest.approx(fit.log_likelihood_, rel=1e-6)

@@ -1,8 +1,10 @@
 """admix.reporting.progress"""
 
 import io
+import itertools
 import sys
 
+import admix
 from admix.reporting import ProgressBar, progress
 from admix.solvers.loop import Iteration
 
@@ -33,3 +35,10 @@ def test_a_log_file_gets_a_line_every_half_minute(monkeypatch, capsys):
         "",
         "Fitting: iteration 30, objective -1\nFitting: iteration 60, objective -1\n",
     )
+
+
+def test_a_long_search_says_where_it_is(iris, monkeypatch, capsys):
+    clock = itertools.count(step=20)
+    monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
+    admix.select(iris[0], [1, 2], random_state=0)
+    assert "gaussian VVV 2: the best so far is gaussian " in capsys.readouterr().err

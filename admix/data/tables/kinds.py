@@ -27,6 +27,7 @@ _DATE = re.compile(
 _COMPACT_DATE = re.compile(r"\s*(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]\s*")
 _DATE_NAME = re.compile(r"date|datum|fecha|day|dob", re.I)
 _FEWEST_COUNTED = 10
+MOST_LEVELS = 50
 
 
 class Kind(Enum):
@@ -57,6 +58,16 @@ def column_kinds(
             kind = Kind.COUNTER
         kinds.append(kind)
     return kinds
+
+
+def is_identifier_name(name: str) -> bool:
+    return bool(_ID_NAME.fullmatch(name))
+
+
+def looks_categorical(cells: Sequence[str]) -> bool:
+    """Whether text takes few enough values to be categories, and not names or notes."""
+    given = [cell for cell in map(str.strip, cells) if cell]
+    return len(set(given)) <= max(min(MOST_LEVELS, len(given) / 2), 2)
 
 
 def _leading_whole_numbers(cells: list[str]) -> list[int]:

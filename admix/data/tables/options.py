@@ -8,7 +8,7 @@ from admix.errors import InputError
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field but `levels` is the command-line flag of the same name."""
+    """Each field but `find_categories` and `levels` is the command-line flag of the same name."""
 
     columns: Sequence[str] | None = None
     """The features, in this order. Matched exactly, else ignoring case and spacing."""
@@ -36,6 +36,8 @@ class ReadOptions:
     """Spellings of a missing value, besides the usual ones."""
     dtype: str | None = None
     """float32 or float64. By default float64, but binary float32 stays float32."""
+    find_categories: bool = False
+    """Keep text columns that take few values, as if they were named in `categorical`."""
 
     def __post_init__(self) -> None:
         for name in ("columns", "drop", "id", "categorical", "na"):

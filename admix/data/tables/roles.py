@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from admix.data.tables.kinds import Kind, column_kinds
+from admix.data.tables.kinds import Kind, column_kinds, looks_categorical
 from admix.data.tables.names import Names, listed, shown
 from admix.data.tables.options import ReadOptions
 from admix.data.tables.raw import RawTable
@@ -41,6 +41,7 @@ class ColumnRoles:
         self.dropped = set(names.require(options.drop, "--drop"))
         self.roles = self._find_roles(names)
         asked = [name for name in options.categorical if name != "*"]
+        asked += self._categories_in(source) if options.find_categories else []
         if options.columns is None:
             names.require(asked, "--categorical")
             chosen = self._choose(
@@ -77,6 +78,16 @@ class ColumnRoles:
             any(column) for j, column in enumerate(source.sample) if j not in optional
         )
         return positions
+
+    def _categories_in(self, source: RawTable) -> list[str]:
+        names, columns = self.names, self.options.columns
+        free = set(range(len(names.all)) if columns is None else map(names.find, columns))
+        free -= self.dropped | set(self.roles.values())
+        return [
+            names.all[j]
+            for j, kind in enumerate(_kinds(source, names))
+            if j in free and kind is Kind.TEXT and looks_categorical(source.sample[j])
+        ]
 
     def _find_roles(self, names: Names) -> dict[str, int]:
         options = self.options

@@ -188,7 +188,7 @@ class Covariances : protected Gaussians {
     const double* own = raw.matrices + c * d * d;
     for (Index i = 0; i < d; ++i, u += width, own += d) {
       const double pivot = exp(raw.log_shape[c * d + i] + log_multiple);
-      for (Index j = 0; j < d; ++j) u[j] = own[j] * pivot;
+      for (Index j = 0; j < d; ++j) u[j] = j > i ? own[j] * pivot : 0;
       u[i] = pivot;
     }
   }

@@ -26,7 +26,7 @@ struct Guard {
 struct Parameters {
   double *logits, *loc, *log_size;
   double* log_shape;  // or the logarithms of a Cholesky factor's diagonal
-  double* matrices;   // transposed: unit triangles without their diagonal, or else axes
+  double* matrices;   // transposed: unit triangles, of which only the part past the diagonal counts, or axes
 };
 
 // A run, and the memory that its steps work in. Matrices there have rows of `width`, padded with

@@ -63,14 +63,14 @@ class Covariance(nn.Module):
         tril = self.scale_tril()
         return tril @ tril.mT
 
-    def variances(self) -> Tensor:
-        """The diagonals `(..., k, d)`."""
-        squares = self.scale().square()
+    def variances(self, scale: Tensor | None = None) -> Tensor:
+        """The diagonals `(..., k, d)`. Give `scale()` if it is at hand."""
+        squares = (self.scale() if scale is None else scale).square()
         return self._per_component(squares if self.diagonal else squares.sum(-1))
 
-    def pivots(self) -> Tensor:
+    def pivots(self, scale: Tensor | None = None) -> Tensor:
         """Each column's standard deviation given the columns before it, `(..., k, d)`."""
-        scale = self.scale()
+        scale = self.scale() if scale is None else scale
         return self._per_component(scale if self.diagonal else scale.diagonal(dim1=-2, dim2=-1))
 
     def log_det(self) -> Tensor:

@@ -40,10 +40,7 @@ class Cholesky(Covariance):
         }
 
     def raw_parts(self) -> dict[str, Tensor]:
-        return {
-            "log_shape": self.log_diagonal,
-            "matrices": self.lower.data.copy_(_below(self.lower.data)),
-        }
+        return {"log_shape": self.log_diagonal, "matrices": self.lower}
 
     @torch.no_grad()
     def assign(self, tril: Tensor) -> None:
@@ -126,5 +123,7 @@ class Root(Covariance):
 
 def _below(matrices: Tensor) -> Tensor:
     """`tril(-1)`, which would wake all of torch's threads however small the matrices are."""
+    if matrices.numel() > 2**15:
+        return matrices.tril(-1)
     position = torch.arange(matrices.shape[-1], device=matrices.device)
     return matrices.masked_fill(position >= position[:, None], 0)

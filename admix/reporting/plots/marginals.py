@@ -18,6 +18,8 @@ _DRAWS, _BINS = 200_000, 120
 def column_density(family: Family, columns: list[int]) -> Density | None:
     """The marginal of some columns, got by leaving the others missing; None if that is refused."""
     d = family.n_features
+    if not family.is_normalized:
+        return None
 
     def log_prob(points: Tensor) -> Tensor:
         x = points.new_full((len(points), d), torch.nan)

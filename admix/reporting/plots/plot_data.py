@@ -37,7 +37,8 @@ class PlotData:
     @classmethod
     def of(cls, estimator: Any, X: Any) -> Self:
         fitted = fitted_part(estimator)
-        source = fitted.read(X).replace(peers=Peers(), device=torch.device("cpu"))
+        rows_of = getattr(estimator, "read", fitted.read)
+        source = rows_of(X).replace(peers=Peers(), device=torch.device("cpu"))
         size = min(max(_MOST_CELLS // source.n_features, _FEWEST_ROWS), _MOST_ROWS)
         if source.n_rows == 0:
             raise InputError("X has 0 rows. Give at least one.")

@@ -4,19 +4,22 @@ import threading
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from admix import kernels
 from admix.data.problem import Problem
 from admix.data.source import Rows
 from admix.models.family import Family
 from admix.models.gaussian import Gaussian
 from admix.models.mixture import Mixture
-from admix.solvers.compiled import plain_m_step
-from admix.solvers.runs import Heat, race
+from admix.solvers import compiled
+from admix.solvers.runs import Heat, best_first, race
 from admix.solvers.settings import Settings
 from admix.solvers.starts.gaussian_runs import GaussianRuns, gaussian_runs
 from admix.solvers.starts.in_turn import best_in_turn, started_copy
+from admix.solvers.starts.merit import TIE_MARGIN
 from admix.solvers.starts.partitions import (
     WardTrees,
     bregman_k_means,
@@ -24,7 +27,7 @@ from admix.solvers.starts.partitions import (
     k_means,
     views,
 )
-from admix.solvers.starts.seeding import Prior
+from admix.solvers.starts.seeding import Prior, initialize_from_partition
 from admix.solvers.starts.split_merge import split_and_merge, with_one_more
 
 _GAUSSIAN_OPTIONS = ("covariance_type", "parameterization", "reg_covar", "cells")
@@ -56,7 +59,7 @@ class Portfolio:
     def start(self, model: Mixture, settings: Settings, hints: Sequence[Tensor] = ()) -> None:
         """Give the model the best parameters found. `hints` are partitions `(n,)` to try as well."""
         family, peers = model.components, self.problem.source.peers
-        if plain_m_step(model, self.problem, settings) is not None:
+        if compiled.plain_m_step(model, self.problem, settings) is not None:
             found = self._race(
                 model, self._share(self._candidates(family, family.n_components, hints)), settings
             )
@@ -69,7 +72,7 @@ class Portfolio:
     def quick_start(self, model: Mixture, settings: Settings, hints: Sequence[Tensor]) -> None:
         """Like `start`, from the hints and few other partitions: for screening many models."""
         family = model.components
-        if plain_m_step(model, self.problem, settings) is not None:
+        if compiled.plain_m_step(model, self.problem, settings) is not None:
             prior = settings.starting_prior(model, self.problem.source)
             runs = race(
                 self._entered(
@@ -165,6 +168,8 @@ class Portfolio:
     def _race(self, model: Mixture, partitions: Tensor, settings: Settings) -> float:
         family, k = model.components, model.n_components
         prior = settings.starting_prior(model, self.problem.source)
+        if prior is None and compiled.interpolates(model, self.problem):
+            return self._choose_without_racing(model, partitions, settings)
         runs = race(self._entered(family, partitions, prior), _HEATS)
         best = runs.settle()
         runs.copy_first_to(model)
@@ -179,6 +184,19 @@ class Portfolio:
             best = found
             runs.copy_first_to(model)
         return best
+
+    def _choose_without_racing(
+        self, model: Mixture, partitions: Tensor, settings: Settings
+    ) -> float:
+        rows, rule = self.regular.sample, model.components.fused_m_step()
+        assert rule is not None
+        values = [
+            kernels.interpolating_objective(rows.x, rows.weights(), own, rule) for own in partitions
+        ]
+        best = best_first(np.array(values), TIE_MARGIN)[0]
+        if not compiled.start(model, self.problem, settings, rows, partitions[best]):
+            initialize_from_partition(model, rows, partitions[best])
+        return values[best]
 
     def _shortlist(self, family: Family, hints: Sequence[Tensor]) -> Tensor:
         """A few unlike partitions, for models that must be tried one at a time."""
