@@ -19,7 +19,7 @@ from registry import EXAMPLES
 import admix
 from admix import _moved
 from admix.cli import build_parser
-from admix.models.registry import family_class, family_names, is_built_in
+from admix.models.registry import FAMILY_NAMES
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMAT_1 = FIXTURES / "format-1"
@@ -96,7 +96,7 @@ def test_every_family_has_a_fixture():
     saved = {
         admix.load(path).model_.components.name for path in FIXTURES.glob("format-*/*.safetensors")
     }
-    assert saved == {name for name in family_names() if is_built_in(family_class(name))}
+    assert saved == set(FAMILY_NAMES)
 
 
 def test_a_format_1_checkpoint_resumes(iris, tmp_path):

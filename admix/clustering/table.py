@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from admix import kernels
 from admix._limits import MAX_COMPONENTS
 from admix.clustering.columns import USED, Encoding, checked_kinds, encode, kinds_of
 from admix.clustering.gaps import filled
@@ -89,12 +90,15 @@ def cluster(
         "column_kinds": named,
         "notes": notes,
     }
-    total = data.source.total_weight
-    return Fitted(
-        model,
-        schema,
-        Record("clustering", reason="converged", n_samples=total, details={"groups": found}),
+    backend, total = kernels.choose_backend("auto", torch.device("cpu")), data.source.total_weight
+    record = Record(
+        "clustering",
+        backend=backend,
+        reason="converged",
+        n_samples=total,
+        details={"groups": found},
     )
+    return Fitted(model, schema, record)
 
 
 def as_fitted(data: Input, fitted: Fitted) -> Input:

@@ -12,8 +12,8 @@ def interpolating_objective(x: Tensor, weight: Tensor, labels: Tensor, rule: MSt
     """The log-likelihood after the M-step of free covariances, with fewer rows than columns.
 
     Each component is then flat, so it holds its own rows alone and EM moves no further. With
-    Σ = S + D, where D is the default guard's, Σ has the eigenvalues 1 + λ relative to D, and the λ that are
-    not zero are those of the rows' Gram matrix.
+    Σ = S + D, where D is the default guard's, Σ has the eigenvalues 1 + λ relative to D, and the λ
+    that are not zero are those of the rows' Gram matrix.
     """
     total = 0.0
     for cluster in labels.unique():

@@ -77,5 +77,11 @@ def registered_name(kind: type[Family]) -> str | None:
     return kind.name if _FAMILIES.get(_key(kind.name)) is kind else None
 
 
+def __getattr__(name: str) -> tuple[str, ...]:
+    if name != "FAMILY_NAMES":  # the built-in ones, as earlier programs ask for them
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return tuple(kind.name for kind in _FAMILIES.values() if is_built_in(kind))
+
+
 def _key(name: str) -> str:
     return _ALIASES.get(name, name).replace("_", "-")

@@ -39,12 +39,12 @@ def sentences(summary: Summary) -> list[str]:
     found = [
         f"Refitted on resamples, {verdicts} (stability {summary['stability']:.2f}, of at most 1)."
     ]
+    if names := telling_columns(summary):
+        found.append(f"They differ most in {listed([printable(name, 40) for name in names])}.")
     if summary["is_given"]:
         found.append(
             "The number of clusters was given, and even one cloud can be cut reproducibly."
         )
-    if names := telling_columns(summary):
-        found.append(f"They differ most in {listed([printable(name, 40) for name in names])}.")
     return found + _second_choice(summary)
 
 

@@ -118,10 +118,13 @@ def test_wide_data_gets_the_dense_factors(reg_covar, variant):
     assert_close(parameters(native, model), parameters(stacked, model), rtol=1e-8, atol=1e-10)
 
 
-def test_ctrl_c_ends_a_compiled_fit_and_keeps_its_model():
+def test_ctrl_c_ends_a_compiled_fit_and_keeps_its_model(request):
+    # A background job starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     x, labels = clusters(20_000, 8, 4)
-    fit = admix.GaussianMixture(4, init=labels, tol=0, max_iter=10**6)
-    threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+    fit = admix.GaussianMixture(4, init=labels, tol=0, max_iter=10**5)
+    threading.Timer(1.0, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         fit.fit(x)
     assert fit.stop_reason_ == "interrupted"
