@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from fixtures import write_release
@@ -22,8 +23,12 @@ from admix.cli import build_parser
 from admix.models.registry import FAMILY_NAMES
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMAT_1 = FIXTURES / "format-1"
-EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
+FORMAT_1, FORMAT_2 = FIXTURES / "format-1", FIXTURES / "format-2"
+MODELS = [
+    pytest.param(folder / f"{name}.safetensors", expected, id=f"{folder.name}-{name}")
+    for folder in sorted(FIXTURES.glob("format-*"))
+    for name, expected in json.loads((folder / "expected.json").read_text()).items()
+]
 RELEASES = sorted(FIXTURES.glob("release-*"))
 PUBLIC_MODULES = [
     "admix",
@@ -84,23 +89,26 @@ def test_the_public_api_is_the_listed_one():
     assert public_api() == json.loads((FIXTURES / "public_api.json").read_text())
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_format_1_models_score_as_they_did(name):
-    model, expected = admix.load(FORMAT_1 / f"{name}.safetensors"), EXPECTED[name]
-    rows = np.array(expected["rows"])
-    assert model.score_samples(rows) == pytest.approx(expected["log_density"], rel=1e-7)
+@pytest.mark.parametrize("path, expected", MODELS)
+def test_models_score_as_they_did(path, expected):
+    model, rows = admix.load(path), expected["rows"]
+    rows = pd.DataFrame(rows) if isinstance(rows, dict) else np.array(rows)
     assert model.predict_proba(rows) == pytest.approx(np.array(expected["memberships"]), abs=1e-7)
+    if isinstance(model, admix.MixtureClustering):
+        assert (model.verdicts_, model.column_kinds_) == (expected["verdicts"], expected["kinds"])
+    else:
+        assert model.score_samples(rows) == pytest.approx(expected["log_density"], rel=1e-7)
 
 
 def test_every_family_has_a_fixture():
-    saved = {
-        admix.load(path).model_.components.name for path in FIXTURES.glob("format-*/*.safetensors")
-    }
-    assert saved == set(FAMILY_NAMES)
+    paths = FIXTURES.glob("format-*/*.safetensors")
+    saved = {admix.load(path).fitted_.model.components.name for path in paths}
+    assert saved == {*FAMILY_NAMES, "clusters"}
 
 
-def test_a_format_1_checkpoint_resumes(iris, tmp_path):
-    path = shutil.copy(FORMAT_1 / "checkpoint.safetensors", tmp_path)
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
+def test_a_checkpoint_of_each_format_resumes(folder, iris, tmp_path):
+    path = shutil.copy(folder / "checkpoint.safetensors", tmp_path)
     earlier = admix.load(path).lower_bounds_
     fit = admix.GaussianMixture(3, checkpoint=path, resume=True).fit(iris[0])
     assert fit.lower_bounds_[:5] == earlier
