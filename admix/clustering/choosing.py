@@ -9,11 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from admix.clustering.groups import memberships
 from admix.clustering.pool import Candidate
 from admix.passes.tally import adjusted_rand_index
 
 _FIT_WORTH = 5.0  # agreement that one nat per row and column is worth, at one K
-_GAIN_WORTH = 0.4  # agreement that all of the attainable BIC gain is worth, between Ks
+_GAIN_WORTH = 0.6  # agreement that all of the attainable BIC gain is worth, between Ks
+_SEPARATION_WORTH = 0.5
 _TINY_SHARE, _TINY_ROWS, _AMPLE_ROWS = 0.1, 3, 15
 
 
@@ -34,21 +36,25 @@ def rank_fits(fits: Sequence[Candidate]) -> list[Ranked]:
 
 
 def rank_counts(fits: Sequence[Candidate]) -> list[Ranked]:
-    """The best fit of each K above 1, best first: by agreement, and share of the gain in BIC."""
-    by_count = {k: [fit for fit in fits if fit.k == k] for k in sorted({fit.k for fit in fits})}
-    # The last view is the one in which extra components have least skew to gain from.
-    evidence = {
-        k: max((fit.evidence for fit in own if fit.pool is fits[-1].pool), default=-np.inf)
-        for k, own in by_count.items()
-    }
-    base = evidence.pop(1)
-    most = max(evidence.values(), default=base)
+    """The best fit of each K above 1, best first: by agreement, gain in BIC and separation."""
+    counts = sorted({fit.k for fit in fits})
+    gains = []
+    for pool in dict.fromkeys(fit.pool for fit in fits):
+        evidence = np.full(counts[-1] + 1, -np.inf)
+        for fit in (fit for fit in fits if fit.pool is pool):
+            evidence[fit.k] = max(evidence[fit.k], fit.evidence)
+        most = evidence[2:].max(initial=-1e300)
+        gains.append((evidence - most) / max(most - evidence[1], 0.01 * pool.size))
     ranked = []
-    for k in evidence:
-        leader = rank_fits(by_count[k])[0].fit
-        gain = (evidence[k] - most) / max(most - base, 0.01 * leader.pool.size)
-        agreement = _agreement(leader, _best_of_each_model(by_count[k]))
-        ranked.append(Ranked(leader, agreement + _GAIN_WORTH * gain - _flaw(leader)))
+    for k in counts[1:]:
+        own = [fit for fit in fits if fit.k == k]
+        leader = rank_fits(own)[0].fit
+        score = (
+            _agreement(leader, _witnesses(own) or own)
+            + _GAIN_WORTH * np.mean(gains, 0)[k]
+            + _SEPARATION_WORTH * _separation(leader)
+        )
+        ranked.append(Ranked(leader, score - _flaw(leader)))
     return sorted(ranked, key=lambda entry: -entry.score)
 
 
@@ -63,9 +69,18 @@ def _agreement(fit: Candidate, others: Sequence[Candidate]) -> float:
     return float(np.mean([adjusted_rand_index(table) for table in tables]))
 
 
-def _best_of_each_model(fits: Sequence[Candidate]) -> list[Candidate]:
-    worst_first = sorted(fits, key=lambda fit: fit.log_likelihood)
-    return list({(fit.pool, fit.plan.structure): fit for fit in worst_first}.values())
+def _witnesses(fits: Sequence[Candidate]) -> list[Candidate]:
+    """The best fit of each model with correlations. The others would cut a tilted cluster in two."""
+    able = [fit for fit in fits if fit.plan.structure in ("EEE", "VVV")]
+    able.sort(key=lambda fit: fit.log_likelihood)
+    return list({(fit.pool, fit.plan.structure): fit for fit in able}.values())
+
+
+def _separation(fit: Candidate) -> float:
+    """The mean posterior of the least distinct cluster, over its own rows."""
+    view = fit.pool.view
+    shares = memberships(fit.model, np.arange(fit.k), view.z)
+    return float((view.weight @ shares**2 / (view.weight @ shares + 1e-300)).min())
 
 
 def _flaw(fit: Candidate) -> float:

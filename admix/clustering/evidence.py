@@ -6,30 +6,28 @@ way leaves a mixture nothing to gain, and has not itself closed a gap between gr
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from admix.clustering.margins import lead_of_groups
-from admix.clustering.pool import Pool
+from admix.clustering.pool import Candidate, Pool
 from admix.clustering.screening import Sample, covariance, standardized
-from admix.clustering.transforms import View, leading_axes
+from admix.clustering.transforms import leading_axes, plain_view
 
-_MARGIN_LEAD = 3.0
-_JOINT_LEAD, _JOINT_LEAD_PER_ROW = 2.0, 0.005
+# In nats. These are set so that about one in twenty simulated clouds is taken for groups.
+_MARGIN_LEAD, _PARAMETER_COST, _LEAD_PER_ROW = 3.5, 1.6, 0.008
+_COUNTS = ((2, 8), (3, 12), (5, 20), (8, 200))  # components to try, and the rows that they need
 _SUSPECTS, _MOST_ROWS = 3, 3000
 _UNMIXING_ROUNDS = 60
 
 
-def has_groups(sample: Sample, view: View, rng: np.random.Generator) -> bool:
-    """`view` only lends its transform's scales."""
+def has_groups(sample: Sample, rng: np.random.Generator) -> bool:
+    """Whether a column or a leading axis is split, or no straightening makes the rows one cloud."""
     weight, is_fine = sample.weight, ~sample.is_coarse
     if sample.size < 8 or len(sample.x) < 2:
         return False
-    if is_fine.any():
-        fine = standardized(sample.x[:, is_fine], weight)
-        if _any_is_split(sample.x[:, is_fine], weight, sample.steps[is_fine]):
-            return True
+    if is_fine.any() and _any_is_split(sample.x[:, is_fine], weight, sample.steps[is_fine]):
+        return True
     if sample.x.shape[1] == 1:
         return False
 
@@ -41,7 +39,7 @@ def has_groups(sample: Sample, view: View, rng: np.random.Generator) -> bool:
         if _any_is_split(leading, ones, np.zeros(2)):
             return True
     for z, sources in _straightened(x, is_fine.all(), rng):
-        cloud = replace(view, z=z, weight=ones, cells=np.full(z.shape[1], 0.05))
+        cloud = plain_view(Sample(z, ones, np.zeros(z.shape[1]), np.arange(z.shape[1])))
         if not _mixture_gains(Pool(cloud, rng)) and not (
             sources is not None and _any_is_split(sources, ones, np.zeros(z.shape[1]))
         ):
@@ -72,13 +70,17 @@ def _straightened(
 
 
 def _mixture_gains(pool: Pool) -> bool:
-    bar = max(fit.evidence for fit in pool.ellipses([pool.starts(1)]))
-    bar += _JOINT_LEAD + _JOINT_LEAD_PER_ROW * pool.size
+    """Against a Gaussian with a full covariance, so that correlation alone gains nothing."""
+
+    def merit(fit: Candidate) -> float:
+        return fit.log_likelihood - _PARAMETER_COST * fit.n_parameters
+
+    bar = merit(pool.correlated([pool.starts(1)])[0]) + _LEAD_PER_ROW * pool.size
     return any(
-        fit.evidence > bar and fit.sizes.min() > 3
-        for k in (2, 3, 5, 8)
-        if 4 * k <= pool.size
-        for fit in pool.ellipses([pool.starts(k)])
+        merit(fit) > bar and fit.sizes.min() > 3
+        for k, fewest_rows in _COUNTS
+        if pool.size >= fewest_rows
+        for fit in pool.correlated([pool.starts(k)])
     )
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from admix.clustering.screening import quantiles
 
 _BINS = 24
-_EVALUATIONS = 40
+_EVALUATIONS = 200
+_LEAST_SEPARATION = 1.7  # standard deviations
 
 Curve = Callable[[np.ndarray], np.ndarray]  # parameters -> the distribution function at the edges
 
@@ -32,30 +33,34 @@ def lead_of_groups(x: np.ndarray, weight: np.ndarray, step: float) -> float:
     z, edges = (x - middle) / unit, (np.unique(marks) - middle) / unit
     counts = np.bincount(np.searchsorted(edges, z), weight, len(edges) + 1)
 
-    def fitted(curve: Curve, start: list[float]) -> float:
+    def fitted(curve: Curve, start: list[float]) -> tuple[float, np.ndarray]:
         def residuals(parameters: np.ndarray) -> np.ndarray:
-            cumulative = np.concatenate([[0], curve(np.clip(parameters, -30, 30)), [1]])
+            cumulative = np.concatenate([[0], curve(parameters.clip(-30, 30)), [1]])
             expected = size * np.fmax(cumulative[1:] - cumulative[:-1], 1e-9)
             ratio = np.maximum(counts, 1e-300) / expected
             deviance = np.maximum(counts * np.log(ratio) - counts + expected, 0)
             return np.sign(ratio - 1) * np.sqrt(2 * deviance)
 
-        found = least_squares(residuals, start, method="lm", ftol=1e-3, max_nfev=_EVALUATIONS * 5)
-        return -found.cost - len(start) * np.log(size) / 4
+        found = least_squares(residuals, start, method="lm", ftol=1e-3, max_nfev=_EVALUATIONS)
+        return -found.cost - len(start) * np.log(size) / 4, found.x
 
     if len(counts) < 8:
         return -np.inf
     with np.errstate(all="ignore"):
-        groups = max(fitted(*rival) for rival in _mixtures(edges, z, weight))
-        lead = np.inf
+        groups, lead = -np.inf, np.inf
+        for k, spreads in ((2, 2), (2, 1), (3, 1), (4, 1)):
+            score, found = fitted(*_normals(k, spreads, edges, z, weight))
+            # Normals around one centre are heavy tails, and not groups.
+            if np.ptp(found[:k]) > _LEAST_SEPARATION * np.exp(found[k : k + spreads]).mean():
+                groups = max(groups, score)
         for rival in _heaps(edges, z, max(step / unit, 4 / size)):
-            if (lead := min(lead, groups - fitted(*rival))) < 0:
+            if (lead := min(lead, groups - fitted(*rival)[0])) < 0:
                 break
     return lead
 
 
 def _heaps(edges: np.ndarray, z: np.ndarray, gap: float) -> Iterator[tuple[Curve, list[float]]]:
-    """Johnson's curves, the beta with one mode, and the generalised gamma from either end."""
+    """The normal, Johnson's curves, the beta with one mode, and the generalised gamma from either end."""
     from scipy.special import betainc, gammainc, ndtr
 
     def johnson(p: np.ndarray) -> np.ndarray:
@@ -74,6 +79,7 @@ def _heaps(edges: np.ndarray, z: np.ndarray, gap: float) -> Iterator[tuple[Curve
 
         return gamma, [end, np.log(-end), 0.1, 0.1]
 
+    yield lambda p: ndtr((edges - p[0]) / np.exp(p[1])), [0.01, 0.01]
     yield johnson, [0.01, 0.5, 0.01, 0.3]
     yield beta, [z.min() - gap, z.max() + gap, 0.5, 0.5]
     for sign in (1, -1):
@@ -82,20 +88,18 @@ def _heaps(edges: np.ndarray, z: np.ndarray, gap: float) -> Iterator[tuple[Curve
         yield johnson, [-sign * np.log(-2 * end / gap), 0.01, sign * end, np.log(gap)]
 
 
-def _mixtures(
-    edges: np.ndarray, z: np.ndarray, weight: np.ndarray
-) -> Iterator[tuple[Curve, list[float]]]:
-    """Two normals of one spread or of two, and three or four of one spread."""
+def _normals(
+    k: int, spreads: int, edges: np.ndarray, z: np.ndarray, weight: np.ndarray
+) -> tuple[Curve, list[float]]:
+    """A mixture whose parameters are k means, the log of one spread or of k, and log odds."""
     from scipy.special import ndtr
 
-    def normals(k: int, spreads: int, means: np.ndarray) -> tuple[Curve, list[float]]:
-        def curve(p: np.ndarray) -> np.ndarray:
-            odds = np.exp(np.concatenate([[0], p[k + spreads :]]))
-            return ndtr((edges[:, None] - p[:k]) / np.exp(p[k : k + spreads])) @ odds / odds.sum()
+    def curve(p: np.ndarray) -> np.ndarray:
+        odds = np.exp(np.concatenate([[0], p[k + spreads :]]))
+        return ndtr((edges[:, None] - p[:k]) / np.exp(p[k : k + spreads])) @ odds / odds.sum()
 
-        return curve, [*(means + 0.01), *[np.log(1.2 / k)] * spreads, *[0.01] * (k - 1)]
-
-    low, high = quantiles(z, weight, [0.03, 0.97])
-    yield normals(2, 2, quantiles(z, weight, [0.25, 0.75]))
-    for k in (2, 3, 4):
-        yield normals(k, 1, np.linspace(low, high, 2 * k + 1)[1::2])
+    if spreads > 1:
+        means = quantiles(z, weight, (np.arange(k) + 0.5) / k)
+    else:
+        means = np.linspace(*quantiles(z, weight, [0.03, 0.97]), 2 * k + 1)[1::2]
+    return curve, [*(means + 0.01), *[np.log(1.2 / k)] * spreads, *[0.01] * (k - 1)]

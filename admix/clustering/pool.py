@@ -1,6 +1,6 @@
 """Many Gaussian mixtures of one view, from several starts and under several structures."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from admix.models import Mixture
 from admix.solvers.starts.partitions import WardTrees, cluster_means, k_means
 
 _ITERATIONS, _TOLERANCE = 40, 3e-4
-_K_MEANS_RUNS = 3
+_K_MEANS_RUNS, _FOLDED_MOST = 3, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,25 +78,33 @@ class Pool:
                     found.append(Candidate(self, plan, fitted.model, score, labels))
         return found
 
-    def ellipses(self, starts: Iterable[Sequence[np.ndarray]]) -> list[Candidate]:
+    def ellipses(self, starts: Sequence[Sequence[np.ndarray]]) -> list[Candidate]:
         """Spherical, diagonal, tied and full mixtures, for each list of starts with one K."""
         plans = []
         for own in starts:
-            plans += [Plan("EEE", start) for start in _distinct(own)]
             # The first two starts are Euclidean, which is all that suits round clusters.
             for start in _distinct(own[:2]):
                 plans += [Plan("EII", start), Plan("VVI", start, 5, self.pooled(start))]
-        simple, rows = self.fit(plans), self.view.z.shape[1] + 2
-        tied = [fit for fit in simple if fit.plan.structure == "EEE" and fit.k > 1]
-        full = [Plan("VVV", fit.plan.start, rows, self.pooled(fit.labels)) for fit in tied]
-        return simple + self.fit(full)
+        return self.fit(plans) + self.correlated(starts)
 
-    def starts(self, k: int, resample: np.ndarray | None = None) -> list[np.ndarray]:
+    def correlated(self, starts: Sequence[Sequence[np.ndarray]]) -> list[Candidate]:
+        """Tied mixtures, and full ones whose covariances are drawn to the tied one."""
+        tied = self.fit([Plan("EEE", start) for own in starts for start in _distinct(own)])
+        rows = self.view.z.shape[1] + 2
+        full = [Plan("VVV", f.plan.start, rows, self.pooled(f.labels)) for f in tied if f.k > 1]
+        return tied + self.fit(full)
+
+    def starts(self, k: int) -> list[np.ndarray]:
         """k-means, Ward, and k-means with the correlations half and wholly taken out."""
         if k == 1:
             return [np.zeros(len(self._z), int)]
-        plain, half, white = (self.k_means(k, resample, power) for power in (0, 0.25, 0.5))
-        return [plain, self.ward(k), half, white]
+        plain, half, white = (self.k_means(k, whitening=power) for power in (0, 0.25, 0.5))
+        starts = [plain, self.ward(k), half, white]
+        if k <= _FOLDED_MOST:
+            # Groups around one centre differ in how far out they lie, and not to which side.
+            folded = self._z.abs().sqrt()
+            starts.append(k_means(folded, self._weight, k, _K_MEANS_RUNS, self.rng)[0].numpy())
+        return starts
 
     def k_means(
         self,

@@ -10,13 +10,14 @@ from admix.clustering.evidence import has_groups
 from admix.clustering.groups import Groups, memberships
 from admix.clustering.pool import Candidate, Plan, Pool
 from admix.clustering.screening import Sample, screen
-from admix.clustering.transforms import map_view, table_views
+from admix.clustering.transforms import bent_view, map_view, plain_view
 from admix.clustering.valleys import Cut, Landscape
 
 _USUAL_MOST, _MOST = 10, 40
+_PILOT_PARTS = 4
 _SHAPE_COLUMNS, _SHAPE_ROWS = 3, 100
 _ADEQUATE = 0.03  # nats per row that ellipses may lose to the best mixture
-_LEAST_EXCESS, _PEAK_GAP, _SHALLOW = 3.0, 3.0, 0.15
+_LEAST_EXCESS, _PEAK_GAP, _SHALLOW = 2.5, 2.5, 0.15
 _CLOSE, _CONTENDING = 0.1, 0.03
 _STRUCTURES = {
     "EII": "round and of one size",
@@ -50,23 +51,31 @@ def find_groups(
     """
     rng = np.random.default_rng(seed)
     sample, notes = screen(x, weight, steps, blocks, 2 * (n_clusters or 1))
-    pools = [Pool(view, rng) for view in table_views(sample)]
+    pools = _pools(sample, rng)
     has_shapes = (
         len(sample.columns) <= _SHAPE_COLUMNS
         and len(sample.x) >= max(_SHAPE_ROWS, 3 * (n_clusters or 0))
         and not sample.is_coarse.any()
     )
+    landscape = None
+    if has_shapes and n_clusters != 1:
+        landscape = Landscape(Pool(map_view(sample), rng), 3 * (n_clusters or 2) // 2)
     if n_clusters is not None:
-        choice = _ellipses_given(pools, n_clusters)
-        if has_shapes and n_clusters > 1:
-            choice = _shapes_given(Pool(map_view(sample), rng), n_clusters) or choice
-    elif has_groups(sample, pools[0].view, rng):
-        shapes = _shapes(sample, Pool(map_view(sample), rng)) if has_shapes else None
-        choice = shapes or _ellipses(pools)
+        shapes = landscape and _shapes_given(landscape, n_clusters)
+        choice = shapes or _ellipses_given(pools, n_clusters)
+    elif (landscape and landscape.deep_cut().k > 1) or has_groups(sample, rng):
+        choice = (landscape and _shapes(sample, landscape)) or _ellipses(pools)
     else:
         choice = _ellipses_given(pools[-1:], 1)
         notes.append("There is no sign of groups: one cloud explains the rows as well.")
     return _assessed(choice, notes, rng)
+
+
+def _pools(sample: Sample, rng: np.random.Generator) -> list[Pool]:
+    """For the columns as they are and, if any is skewed or heavy-tailed, with those bent."""
+    plain = Pool(plain_view(sample), rng)
+    bent = bent_view(sample, plain.ward(int(np.clip(len(sample.x) // 12, 1, _PILOT_PARTS))))
+    return [plain, Pool(bent, rng)] if bent.transform.width.any() else [plain]
 
 
 def _ellipses_given(pools: list[Pool], k: int) -> _Choice:
@@ -100,43 +109,46 @@ def _contenders(ranked: list[Ranked]) -> list[Candidate]:
     return [entry.fit for entry in ranked[1:3] if entry.score > ranked[0].score - _CONTENDING]
 
 
-def _shapes_given(pool: Pool, k: int) -> _Choice | None:
+def _shapes_given(landscape: Landscape, k: int) -> _Choice | None:
     """Ellipses if `k` of them describe the rows, and otherwise shapes if valleys part them."""
-    landscape = Landscape(pool, k + k // 2)
     cuts = landscape.cuts()
     if k not in cuts:
         return None
-    fit = _from_peaks(landscape, cuts, [k])
-    if fit is not None and _is_adequate(fit, landscape, cuts):
-        return _Choice(fit) if k > _USUAL_MOST else None
-    return _Choice(landscape.finest, cuts[k]) if cuts[k].depth > _SHALLOW else None
+    fit, cut = _from_peaks(landscape, cuts, [k]), cuts[k]
+    if fit is None or not _is_adequate(fit, landscape, cuts):
+        return _Choice(landscape.finest, cut) if cut.depth > _SHALLOW else None
+    # Where no valleys bear these ellipses out, the choice among all models is the better judge.
+    return _Choice(fit) if cut.depth > 2 * _SHALLOW or k > _USUAL_MOST else None
 
 
-def _shapes(sample: Sample, pool: Pool) -> _Choice | None:
+def _shapes(sample: Sample, landscape: Landscape) -> _Choice | None:
     """Ellipses if about one for each clear peak describes the rows, or else deep valleys' shapes."""
-    landscape = Landscape(pool, 2)
     cuts, deep = landscape.cuts(), landscape.deep_cut()
-    n_deep = int(deep.cluster_of.max()) + 1
     # Real peaks stand well above the ripples that come next.
     peaks = max(
         k
         for k, cut in cuts.items()
         if k == 1
-        or (k + 1 in cuts and cut.excess > max(_LEAST_EXCESS, _PEAK_GAP * cuts[k + 1].excess))
+        or (k + 1 in cuts and cut.excess > _PEAK_GAP * (cuts[k + 1].excess + _LEAST_EXCESS))
     )
-    peaks = max(peaks, n_deep)
+    peaks = max(peaks, deep.k)
     if peaks == 1:
         return None
-    counts = [k for k in range(max(peaks - 2, n_deep, 2), peaks + min(peaks, 3)) if k in cuts]
+    # With two components to each peak and no dip between them, ellipses are only tracing curves.
+    counts = [
+        k
+        for k in range(max(peaks - 2, deep.k, 2), peaks + 3)
+        if k in cuts and (k < 2 * peaks or cuts[k].depth > _SHALLOW)
+    ]
     fit = _from_peaks(landscape, cuts, counts)
     if fit is not None and _is_adequate(fit, landscape, cuts):
         if fit.k <= peaks or _splits_are_real(
             sample, fit, cuts[peaks].cluster_of[landscape.finest.labels]
         ):
             return _Choice(fit)
-    if n_deep > 1:
+    if deep.k > 1:
         return _Choice(
-            landscape.finest, deep, True, second_choice=peaks if peaks > n_deep else None
+            landscape.finest, deep, True, second_choice=peaks if peaks > deep.k else None
         )
     return _Choice(landscape.finest, cuts[peaks]) if cuts[peaks].depth > 2 * _SHALLOW else None
 
@@ -161,7 +173,7 @@ def _splits_are_real(sample: Sample, fit: Candidate, peak_of: np.ndarray) -> boo
     """Whether each peak that several components share is more than one cloud."""
     owners = [np.bincount(peak_of[fit.labels == j]).argmax() for j in range(fit.k)]
     return all(
-        has_groups(sample.part(peak_of == peak, slice(None)), fit.pool.view, fit.pool.rng)
+        has_groups(sample.part(peak_of == peak, slice(None)), fit.pool.rng)
         for peak in np.flatnonzero(np.bincount(owners) > 1)
     )
 

@@ -50,21 +50,25 @@ class View:
     cells: np.ndarray  # (q,)
 
 
-def table_views(sample: Sample) -> list[View]:
-    """The columns as they are and, if any is skewed or heavy-tailed, with those bent."""
-    straight = np.zeros(len(sample.columns))
-    center, width = np.array(
-        [_bend(x, sample.weight, step) for x, step in zip(sample.x.T, sample.steps, strict=True)]
-    ).T
-    plain = _view(sample, sample.x[0], straight)
-    return [plain, _view(sample, center, width)] if width.any() else [plain]
+def plain_view(sample: Sample) -> View:
+    return _view(sample, sample.x[0], np.zeros(len(sample.columns)))
+
+
+def bent_view(sample: Sample, pilot: np.ndarray) -> View:
+    """With each column bent to be most nearly normal within the parts of a `pilot` partition.
+
+    Bent to be normal as a whole, a column would have its groups pressed together.
+    """
+    columns = zip(sample.x.T, sample.steps, strict=True)
+    center, width = np.array([_bend(x, sample.weight, step, pilot) for x, step in columns]).T
+    return _view(sample, center, width)
 
 
 def map_view(sample: Sample) -> View:
     """For shapes: columns of similar range are taken as coordinates, and keep their proportions."""
     span = np.ptp(sample.x, axis=0)
     scale = np.full_like(span, span.max()) if span.max() < _SAME_UNITS * span.min() else span
-    view = _view(sample, sample.x[0], np.zeros_like(span))
+    view = plain_view(sample)
     stretch = view.transform.scale / scale * 4
     transform = replace(view.transform, scale=scale / 4)
     cells = np.maximum(sample.steps / transform.scale, _NARROWEST_CELL / 10)
@@ -115,19 +119,24 @@ def _bent(x: np.ndarray, center: np.ndarray, width: np.ndarray) -> np.ndarray:
     return np.where(width > 0, np.arcsinh((x - center) / np.where(width > 0, width, 1)), x - center)
 
 
-def _bend(x: np.ndarray, weight: np.ndarray, step: float) -> tuple[float, float]:
-    """The centre and width under which one column is likeliest to be normal, Jacobian included."""
-    values, inverse = np.unique(x, return_inverse=True)
-    mass, size = np.bincount(inverse, weight), weight.sum()
-    spread = float(deviations(values, mass))
+def _bend(x: np.ndarray, weight: np.ndarray, step: float, pilot: np.ndarray) -> tuple[float, float]:
+    """The likeliest centre and width for one column, Jacobian included."""
+    mass, size = np.bincount(np.unique(x, return_inverse=True)[1], weight), weight.sum()
     # A sharp bend at a much repeated value would gain by magnifying that one point.
-    widths = spread * _BEND_WIDTHS[_BEND_WIDTHS >= (0.3 if mass.max() > size / 10 else 0)]
+    widths = deviations(x, weight) * _BEND_WIDTHS[_BEND_WIDTHS >= 0.3 * (mass.max() > size / 10)]
     widths = widths[widths >= step]
-    if len(values) < 4 or not len(widths):
-        return values[0], 0.0
-    grid = np.meshgrid(quantiles(values, mass, [0, 0.5, 1]), widths)
-    center, width = (part.ravel() for part in grid)
-    log_slope = -np.average(np.log(np.hypot(values[:, None] - center, width)), 0, mass)
-    gain = log_slope + np.log(spread / deviations(_bent(values[:, None], center, width), mass))
+    if len(mass) < 4 or not len(widths):
+        return x[0], 0.0
+    center, width = (
+        part.ravel() for part in np.meshgrid(quantiles(x, weight, [0, 0.5, 1]), widths)
+    )
+    members = (pilot == np.arange(pilot.max() + 1)[:, None]) * weight
+    members /= np.maximum(members.sum(1, keepdims=True), 1e-300)
+
+    def log_spread(values: np.ndarray) -> np.ndarray:
+        return np.log(deviations(values - (members @ values)[pilot], weight) + 1e-300)
+
+    log_slope = -np.average(np.log(np.hypot(x[:, None] - center, width)), 0, weight)
+    gain = log_slope + log_spread(x) - log_spread(_bent(x[:, None], center, width))
     best = gain.argmax()
-    return (center[best], width[best]) if gain[best] * size > np.log(size) else (values[0], 0.0)
+    return (center[best], width[best]) if gain[best] * size > np.log(size) else (x[0], 0.0)

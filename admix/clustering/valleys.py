@@ -13,7 +13,8 @@ from admix.models.mixture import gaussian_part
 # Components per square root of the rows. Ripples differ between these tilings, so they average out.
 _FINENESS = (1.4, 1.0, 0.7, 0.5, 0.5)
 _ITERATIONS, _NEIGHBORS, _BLUR = 20, 10, 0.25
-_DEPTH, _DOUBT_ROWS = 0.5, 10
+_LENGTHENING = 1.5
+_DEPTH, _DOUBT_ROWS = 0.47, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,10 @@ class Cut:
     cluster_of: np.ndarray
     excess: float  # the mass between the saddle's level and the density
     depth: float  # that mass as a share of the rows above the saddle
+
+    @property
+    def k(self) -> int:
+        return int(self.cluster_of.max()) + 1
 
 
 class Landscape:
@@ -97,5 +102,8 @@ class Landscape:
 def _blurred(fit: Candidate, radius: float) -> Mixture:
     """Smoothed, so that a thin line of rows is no higher than a neighbourhood can show."""
     family = gaussian_part(fit.model, "Merging")
-    covariances = family.covariance_matrix.detach() + radius**2 * torch.eye(family.n_features)
+    variances, axes = torch.linalg.eigh(family.covariance_matrix.detach())
+    # Tiles laid end to end leave a dip at each joint unless they are lengthened.
+    variances[:, -1] *= _LENGTHENING
+    covariances = axes * (variances[:, None] + radius**2) @ axes.mT
     return Mixture.gaussian(fit.model.weights.detach(), family.loc.detach(), covariances)
