@@ -16,6 +16,8 @@ from admix.passes.tally import adjusted_rand_index
 _FIT_WORTH = 5.0  # agreement that one nat per row and column is worth, at one K
 _GAIN_WORTH = 0.6  # agreement that all of the attainable BIC gain is worth, between Ks
 _SEPARATION_WORTH = 0.5
+_COARSE_COST = 0.25  # over K, since coarse partitions are easier to agree on
+_NEEDLESS_COST = 0.1  # of a K that BIC puts below a smaller one
 _TINY_SHARE, _TINY_ROWS, _AMPLE_ROWS = 0.1, 3, 15
 
 
@@ -26,11 +28,18 @@ class Ranked:
 
 
 def rank_fits(fits: Sequence[Candidate]) -> list[Ranked]:
-    """Fits with one K, best first: by AIC within their view, and agreement with all the others."""
+    """Fits with one K, best first: by AIC, and by agreement with all the others.
+
+    The fits of the unbent view come first in `fits`.
+    """
     merit = np.array([(f.log_likelihood - f.n_parameters) / f.pool.size for f in fits])
-    for pool in {fit.pool for fit in fits}:
-        own = np.array([fit.pool is pool for fit in fits])
-        merit[own] = (merit[own] - merit[own].max()) / pool.view.z.shape[1]
+    merit += [fit.pool.view.log_slope for fit in fits]
+    plain = fits[0].pool
+    best = {f.pool: merit[[other.pool is f.pool for other in fits]].max() for f in fits}
+    if plain.view.transform.axes is None:
+        # A bend can lose by likelihood but not win, since mere skew makes it likelier.
+        best = {pool: max(own, best[plain]) for pool, own in best.items()}
+    merit = (merit - [best[fit.pool] for fit in fits]) / plain.view.z.shape[1]
     score = _FIT_WORTH * merit + [_agreement(fit, fits) - _flaw(fit) for fit in fits]
     return [Ranked(fits[i], score[i]) for i in np.argsort(-score, kind="stable")]
 
@@ -45,14 +54,16 @@ def rank_counts(fits: Sequence[Candidate]) -> list[Ranked]:
             evidence[fit.k] = max(evidence[fit.k], fit.evidence)
         most = evidence[2:].max(initial=-1e300)
         gains.append((evidence - most) / max(most - evidence[1], 0.01 * pool.size))
-    ranked = []
+    gain, ranked = np.mean(gains, 0), []
     for k in counts[1:]:
         own = [fit for fit in fits if fit.k == k]
         leader = rank_fits(own)[0].fit
         score = (
-            _agreement(leader, _witnesses(own) or own)
-            + _GAIN_WORTH * np.mean(gains, 0)[k]
+            _agreement(leader, witnesses(own) or own)
+            + _GAIN_WORTH * gain[k]
             + _SEPARATION_WORTH * _separation(leader)
+            - _COARSE_COST / k
+            - _NEEDLESS_COST * (gain[k] < gain[2 : k + 1].max())
         )
         ranked.append(Ranked(leader, score - _flaw(leader)))
     return sorted(ranked, key=lambda entry: -entry.score)
@@ -69,7 +80,7 @@ def _agreement(fit: Candidate, others: Sequence[Candidate]) -> float:
     return float(np.mean([adjusted_rand_index(table) for table in tables]))
 
 
-def _witnesses(fits: Sequence[Candidate]) -> list[Candidate]:
+def witnesses(fits: Sequence[Candidate]) -> list[Candidate]:
     """The best fit of each model with correlations. The others would cut a tilted cluster in two."""
     able = [fit for fit in fits if fit.plan.structure in ("EEE", "VVV")]
     able.sort(key=lambda fit: fit.log_likelihood)

@@ -62,7 +62,7 @@ def screen(
             and len((rest := sample.part(every, ~idle)).x) >= fewest_rows
         ):
             sample = rest
-            notes.append(f"{reason} ({idle.sum()}) were left out.")
+            notes.append(f"{reason} were left out.")
     return sample, notes
 
 

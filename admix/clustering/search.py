@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from admix.clustering import stability
-from admix.clustering.choosing import Ranked, rank_counts, rank_fits
+from admix.clustering.choosing import Ranked, rank_counts, rank_fits, witnesses
 from admix.clustering.evidence import has_groups
 from admix.clustering.groups import Groups, memberships
 from admix.clustering.pool import Candidate, Plan, Pool
@@ -14,11 +14,11 @@ from admix.clustering.transforms import bent_view, map_view, plain_view
 from admix.clustering.valleys import Cut, Landscape
 
 _USUAL_MOST, _MOST = 10, 40
-_PILOT_PARTS = 4
+_PILOT_PARTS, _START_ROUNDS, _FINALISTS = 4, 3, 2
 _SHAPE_COLUMNS, _SHAPE_ROWS = 3, 100
 _ADEQUATE = 0.03  # nats per row that ellipses may lose to the best mixture
 _LEAST_EXCESS, _PEAK_GAP, _SHALLOW = 2.5, 2.5, 0.15
-_CLOSE, _CONTENDING = 0.1, 0.03
+_CLOSE, _CONTENDING = 0.1, 0.05
 _STRUCTURES = {
     "EII": "round and of one size",
     "VVI": "aligned with the axes",
@@ -78,9 +78,28 @@ def _pools(sample: Sample, rng: np.random.Generator) -> list[Pool]:
     return [plain, Pool(bent, rng)] if bent.transform.width.any() else [plain]
 
 
+def _thorough_fits(pools: list[Pool], k: int) -> list[Candidate]:
+    """From several rounds of starts, and from fits with a component more, joined down to `k`."""
+    fits = []
+    for pool in pools:
+        starts = [start for _ in range(_START_ROUNDS) for start in pool.starts(k)]
+        if 1 < k < len(pool.view.z) // 2:
+            larger = pool.correlated([pool.starts(k + 1)])
+            starts += [_joined(fit) for fit in witnesses(larger)]
+        fits += pool.ellipses([starts])
+    return [fit for fit in fits if fit.k == k and fit.sizes.all()]
+
+
+def _joined(fit: Candidate) -> np.ndarray:
+    """The labels, with the two components that share most rows as one."""
+    shares = memberships(fit.model, np.arange(fit.k), fit.pool.view.z)
+    shares /= np.linalg.norm(shares, axis=0) + 1e-300
+    first, second = divmod(int(np.triu(shares.T @ shares + 1, 1).argmax()), fit.k)
+    return np.where(fit.labels == second, first, fit.labels)
+
+
 def _ellipses_given(pools: list[Pool], k: int) -> _Choice:
-    fits = [fit for pool in pools for fit in pool.ellipses([pool.starts(k), pool.starts(k)])]
-    fits = [fit for fit in fits if fit.k == k and fit.sizes.all()]
+    fits = _thorough_fits(pools, k)
     if not fits:
         return _Choice(pools[0].fit([Plan("EII", pools[0].ward(k), iterations=0)])[0])
     ranked = rank_fits(fits)
@@ -98,6 +117,9 @@ def _ellipses(pools: list[Pool]) -> _Choice:
         ranked, done = rank_counts(fits), most
         if ranked[0].fit.k >= most - 1:
             most = min(most + 5, limit)
+    for entry in ranked[:_FINALISTS]:
+        fits += _thorough_fits(pools, entry.fit.k)
+    ranked = rank_counts(fits)
     best = ranked[0]
     own = rank_fits([fit for fit in fits if fit.k == best.fit.k])
     is_close = len(ranked) > 1 and ranked[1].score > best.score - _CLOSE
@@ -141,11 +163,13 @@ def _shapes(sample: Sample, landscape: Landscape) -> _Choice | None:
         if k in cuts and (k < 2 * peaks or cuts[k].depth > _SHALLOW)
     ]
     fit = _from_peaks(landscape, cuts, counts)
-    if fit is not None and _is_adequate(fit, landscape, cuts):
-        if fit.k <= peaks or _splits_are_real(
-            sample, fit, cuts[peaks].cluster_of[landscape.finest.labels]
-        ):
-            return _Choice(fit)
+    peak_of = cuts[peaks].cluster_of[landscape.finest.labels]
+    if (
+        fit is not None
+        and _is_adequate(fit, landscape, cuts)
+        and (fit.k <= peaks or _splits_are_real(sample, fit, peak_of))
+    ):
+        return _Choice(fit)
     if deep.k > 1:
         return _Choice(
             landscape.finest, deep, True, second_choice=peaks if peaks > deep.k else None

@@ -48,6 +48,7 @@ class View:
     z: np.ndarray  # (n, q)
     weight: np.ndarray  # (n,)
     cells: np.ndarray  # (q,)
+    log_slope: float = 0.0  # the mean log Jacobian of the columns' maps
 
 
 def plain_view(sample: Sample) -> View:
@@ -97,6 +98,8 @@ def _view(sample: Sample, center: np.ndarray, width: np.ndarray) -> View:
     shift, scale = np.average(bent, 0, weight), span * np.mean(spread / span)
     z = (bent - shift) / scale
 
+    stretch = np.log(np.hypot(x - center, width)[:, width > 0]).sum(1)
+    log_slope = -float(np.average(stretch, weights=weight) + np.log(scale).sum())
     cells = sample.steps.copy()
     for j in np.flatnonzero(width):
         # Bent cells differ in size. The most crowded ones are those that a component could sit on.
@@ -112,7 +115,7 @@ def _view(sample: Sample, center: np.ndarray, width: np.ndarray) -> View:
     margin = np.ptp(x, axis=0) / 4
     low, high = x.min(0) - margin, x.max(0) + margin
     transform = Transform(sample.columns, low, high, center, width, shift, scale, axes)
-    return View(transform, np.ascontiguousarray(z), weight, cells)
+    return View(transform, np.ascontiguousarray(z), weight, cells, log_slope)
 
 
 def _bent(x: np.ndarray, center: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -123,7 +126,7 @@ def _bend(x: np.ndarray, weight: np.ndarray, step: float, pilot: np.ndarray) -> 
     """The likeliest centre and width for one column, Jacobian included."""
     mass, size = np.bincount(np.unique(x, return_inverse=True)[1], weight), weight.sum()
     # A sharp bend at a much repeated value would gain by magnifying that one point.
-    widths = deviations(x, weight) * _BEND_WIDTHS[_BEND_WIDTHS >= 0.3 * (mass.max() > size / 10)]
+    widths = deviations(x, weight) * _BEND_WIDTHS[0.3 * (mass.max() > size / 10) <= _BEND_WIDTHS]
     widths = widths[widths >= step]
     if len(mass) < 4 or not len(widths):
         return x[0], 0.0
