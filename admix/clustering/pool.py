@@ -58,9 +58,10 @@ class Candidate:
 
 
 class Pool:
-    """Makes the fits of one view."""
+    """Makes the fits of one view. A `guide`, on some columns of the same rows, adds a start."""
 
-    def __init__(self, view: View, rng: np.random.Generator) -> None:
+    def __init__(self, view: View, rng: np.random.Generator, guide: "Pool | None" = None) -> None:
+        self._guide = guide
         self.view, self.rng, self.size = view, rng, float(view.weight.sum())
         self._z, self._weight = torch.from_numpy(view.z), torch.from_numpy(view.weight)
         self._spec = fitting.FitSpec(random_state=0, tol=_TOLERANCE)
@@ -104,6 +105,9 @@ class Pool:
             # Groups around one centre differ in how far out they lie, and not to which side.
             folded = self._z.abs().sqrt()
             starts.append(k_means(folded, self._weight, k, _K_MEANS_RUNS, self.rng)[0].numpy())
+        if self._guide is not None:
+            guided = self._guide.fit([Plan("EEE", s) for s in _distinct(self._guide.starts(k))])
+            starts += [fit.labels for fit in sorted(guided, key=lambda fit: fit.evidence)[-1:]]
         return starts
 
     def k_means(

@@ -73,7 +73,14 @@ def find_groups(
 
 def _pools(sample: Sample, rng: np.random.Generator) -> list[Pool]:
     """For the columns as they are and, if any is skewed or heavy-tailed, with those bent."""
-    plain = Pool(plain_view(sample), rng)
+    is_fine, guide = ~sample.is_coarse, None
+    if is_fine.any() and not is_fine.all():
+        # EM seldom leaves a start that follows a discrete column, so some starts ignore those.
+        fine = Sample(
+            sample.x[:, is_fine], sample.weight, sample.steps[is_fine], sample.columns[is_fine]
+        )
+        guide = Pool(plain_view(fine), rng)
+    plain = Pool(plain_view(sample), rng, guide)
     bent = bent_view(sample, plain.ward(int(np.clip(len(sample.x) // 12, 1, _PILOT_PARTS))))
     return [plain, Pool(bent, rng)] if bent.transform.width.any() else [plain]
 

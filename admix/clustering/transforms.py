@@ -106,8 +106,9 @@ def _view(sample: Sample, center: np.ndarray, width: np.ndarray) -> View:
         values, inverse = np.unique(x[:, j], return_inverse=True)
         slope = 1 / np.hypot(values - center[j], width[j])
         cells[j] *= np.average(slope, weights=np.bincount(inverse, weight) ** 2)
-    # With cells of one step, a split on a dummy would still gain a little likelihood.
-    cells[np.ptp(x, axis=0) <= sample.steps] *= np.sqrt(2)
+    # With cells of one step, a split on a dummy would still gain a little likelihood. Beside
+    # measurements it is made to lose some, or their groups would be cut up by each category.
+    cells[np.ptp(x, axis=0) <= sample.steps] *= np.sqrt(2 if sample.is_coarse.all() else 3)
     cells = np.maximum(cells / scale, _NARROWEST_CELL)
 
     if (axes := leading_axes(z, weight)) is not None:
