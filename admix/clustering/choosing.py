@@ -18,6 +18,7 @@ _GAIN_WORTH = 0.6  # agreement that all of the attainable BIC gain is worth, bet
 _SEPARATION_WORTH = 0.5
 _COARSE_COST = 0.25  # over K, since coarse partitions are easier to agree on
 _NEEDLESS_COST = 0.1  # of a K that BIC puts below a smaller one
+_CLEAR_GAIN = 5.0  # nats
 _TINY_SHARE, _TINY_ROWS, _AMPLE_ROWS = 0.1, 3, 15
 
 
@@ -47,14 +48,9 @@ def rank_fits(fits: Sequence[Candidate]) -> list[Ranked]:
 def rank_counts(fits: Sequence[Candidate]) -> list[Ranked]:
     """The best fit of each K above 1, best first: by agreement, gain in BIC and separation."""
     counts = sorted({fit.k for fit in fits})
-    gains = []
-    for pool in dict.fromkeys(fit.pool for fit in fits):
-        evidence = np.full(counts[-1] + 1, -np.inf)
-        for fit in (fit for fit in fits if fit.pool is pool):
-            evidence[fit.k] = max(evidence[fit.k], fit.evidence)
-        most = evidence[2:].max(initial=-1e300)
-        gains.append((evidence - most) / max(most - evidence[1], 0.01 * pool.size))
-    gain, ranked = np.mean(gains, 0), []
+    pools = dict.fromkeys(fit.pool for fit in fits)
+    gain = np.mean([_gains([f for f in fits if f.pool is pool], counts[-1]) for pool in pools], 0)
+    ranked = []
     for k in counts[1:]:
         own = [fit for fit in fits if fit.k == k]
         leader = rank_fits(own)[0].fit
@@ -85,6 +81,20 @@ def witnesses(fits: Sequence[Candidate]) -> list[Candidate]:
     able = [fit for fit in fits if fit.plan.structure in ("EEE", "VVV")]
     able.sort(key=lambda fit: fit.log_likelihood)
     return list({(fit.pool, fit.plan.structure): fit for fit in able}.values())
+
+
+def _gains(fits: Sequence[Candidate], most: int) -> np.ndarray:
+    """For each K, by BIC: 0 for the best, down to -1 for no better than one Gaussian.
+
+    On few rows of many columns BIC can afford no groups at all, and AIC stands in.
+    """
+    for cost in (np.log(fits[0].pool.size) / 2, 1.0):
+        merit = np.full(max(most, 2) + 1, -1e300)
+        for fit in fits:
+            merit[fit.k] = max(merit[fit.k], fit.log_likelihood - cost * fit.n_parameters)
+        if (best := merit[2:].max()) > merit[1] + _CLEAR_GAIN:
+            break
+    return np.maximum((merit - best) / max(best - merit[1], _CLEAR_GAIN), -1)
 
 
 def _separation(fit: Candidate) -> float:

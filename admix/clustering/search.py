@@ -145,7 +145,7 @@ def _shapes_given(landscape: Landscape, k: int) -> _Choice | None:
         return None
     fit, cut = _from_peaks(landscape, cuts, [k]), cuts[k]
     if fit is None or not _is_adequate(fit, landscape, cuts):
-        return _Choice(landscape.finest, cut) if cut.depth > _SHALLOW else None
+        return _Choice(landscape.finest, cut) if cut.depth > 2 * _SHALLOW else None
     # Where no valleys bear these ellipses out, the choice among all models is the better judge.
     return _Choice(fit) if cut.depth > 2 * _SHALLOW or k > _USUAL_MOST else None
 

@@ -109,6 +109,11 @@ def _view(sample: Sample, center: np.ndarray, width: np.ndarray) -> View:
     # With cells of one step, a split on a dummy would still gain a little likelihood. Beside
     # measurements it is made to lose some, or their groups would be cut up by each category.
     cells[np.ptp(x, axis=0) <= sample.steps] *= np.sqrt(2 if sample.is_coarse.all() else 3)
+    if x.shape[1] > 2:
+        # A value that many rows share in one column is no group. Its cell widens until they
+        # are no denser than the peak of a normal column.
+        crowded = np.array([_masses(column, weight).max() for column in x.T]) / sample.size
+        cells = np.maximum(cells, np.sqrt(2 * np.pi) * crowded * spread)
     cells = np.maximum(cells / scale, _NARROWEST_CELL)
 
     if (axes := leading_axes(z, weight)) is not None:
@@ -119,13 +124,17 @@ def _view(sample: Sample, center: np.ndarray, width: np.ndarray) -> View:
     return View(transform, np.ascontiguousarray(z), weight, cells, log_slope)
 
 
+def _masses(column: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return np.bincount(np.unique(column, return_inverse=True)[1], weight)
+
+
 def _bent(x: np.ndarray, center: np.ndarray, width: np.ndarray) -> np.ndarray:
     return np.where(width > 0, np.arcsinh((x - center) / np.where(width > 0, width, 1)), x - center)
 
 
 def _bend(x: np.ndarray, weight: np.ndarray, step: float, pilot: np.ndarray) -> tuple[float, float]:
     """The likeliest centre and width for one column, Jacobian included."""
-    mass, size = np.bincount(np.unique(x, return_inverse=True)[1], weight), weight.sum()
+    mass, size = _masses(x, weight), weight.sum()
     # A sharp bend at a much repeated value would gain by magnifying that one point.
     widths = deviations(x, weight) * _BEND_WIDTHS[0.3 * (mass.max() > size / 10) <= _BEND_WIDTHS]
     widths = widths[widths >= step]
