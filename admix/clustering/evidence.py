@@ -15,7 +15,7 @@ from admix.clustering.screening import Sample, covariance, standardized
 from admix.clustering.transforms import leading_axes, plain_view
 
 # In nats. These are set so that about one in twenty simulated clouds is taken for groups.
-_MARGIN_LEAD, _PARAMETER_COST, _LEAD_PER_ROW = 3.5, 1.6, 0.008
+_MARGIN_LEAD, _PARAMETER_COST, _LEAD_PER_ROW = 4.0, 1.6, 0.01
 _COUNTS = ((2, 8), (3, 12), (5, 20), (8, 200))  # components to try, and the rows that they need
 _SUSPECTS, _MOST_ROWS = 3, 3000
 _UNMIXING_ROUNDS = 60
@@ -38,7 +38,7 @@ def has_groups(sample: Sample, rng: np.random.Generator) -> bool:
         leading = np.linalg.svd(fine, full_matrices=False)[0][:, :2]
         if _any_is_split(leading, ones, np.zeros(2)):
             return True
-    for z, sources in _straightened(x, is_fine.all(), rng):
+    for z, sources in _straightened(x, bool(is_fine.all()), rng):
         cloud = plain_view(Sample(z, ones, np.zeros(z.shape[1]), np.arange(z.shape[1])))
         if not _mixture_gains(Pool(cloud, rng)) and not (
             sources is not None and _any_is_split(sources, ones, np.zeros(z.shape[1]))
@@ -75,7 +75,7 @@ def _mixture_gains(pool: Pool) -> bool:
     def merit(fit: Candidate) -> float:
         return fit.log_likelihood - _PARAMETER_COST * fit.n_parameters
 
-    bar = merit(pool.correlated([pool.starts(1)])[0]) + _LEAD_PER_ROW * pool.size
+    bar = merit(pool.correlated([pool.starts(1)])[0]) + 1 + _LEAD_PER_ROW * pool.size
     return any(
         merit(fit) > bar and fit.sizes.min() > 3
         for k, fewest_rows in _COUNTS

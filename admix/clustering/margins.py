@@ -101,5 +101,6 @@ def _normals(
     if spreads > 1:
         means = quantiles(z, weight, (np.arange(k) + 0.5) / k)
     else:
-        means = np.linspace(*quantiles(z, weight, [0.03, 0.97]), 2 * k + 1)[1::2]
+        low, high = quantiles(z, weight, [0.03, 0.97])
+        means = np.linspace(low, high, 2 * k + 1)[1::2]
     return curve, [*(means + 0.01), *[np.log(1.2 / k)] * spreads, *[0.01] * (k - 1)]

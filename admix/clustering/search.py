@@ -13,7 +13,7 @@ from admix.clustering.screening import Sample, screen
 from admix.clustering.transforms import bent_view, map_view, plain_view
 from admix.clustering.valleys import Cut, Landscape
 
-_USUAL_MOST, _MOST = 10, 40
+_FIRST_MOST, _USUAL_MOST, _MOST = 6, 10, 40
 _PILOT_PARTS, _START_ROUNDS, _FINALISTS = 4, 3, 2
 _SHAPE_COLUMNS, _SHAPE_ROWS = 3, 100
 _ADEQUATE = 0.03  # nats per row that ellipses may lose to the best mixture
@@ -117,13 +117,14 @@ def _ellipses(pools: list[Pool]) -> _Choice:
     size, n = pools[0].size, len(pools[0].view.z)
     limit = int(min(max(np.sqrt(size / 2), 3), n, _MOST))
     fits: list[Candidate] = []
-    done, most = 0, min(_USUAL_MOST, limit)
+    done, most = 0, min(_FIRST_MOST, limit)
     while done < most:
         for pool in pools:
             fits += pool.ellipses([pool.starts(k) for k in range(done + 1, most + 1)])
         ranked, done = rank_counts(fits), most
-        if ranked[0].fit.k >= most - 1:
-            most = min(most + 5, limit)
+        likeliest = max((f for f in fits if f.pool is pools[0]), key=lambda fit: fit.evidence).k
+        if max(ranked[0].fit.k, likeliest if most < _USUAL_MOST else 0) >= most - 1:
+            most = min(most + 4, limit)
     for entry in ranked[:_FINALISTS]:
         fits += _thorough_fits(pools, entry.fit.k)
     ranked = rank_counts(fits)
