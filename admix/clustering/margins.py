@@ -24,7 +24,8 @@ def lead_of_groups(x: np.ndarray, weight: np.ndarray, step: float) -> float:
     low, middle, high = quantiles(x, weight, [0.02, 0.5, 0.98])
     if high <= low:
         return -np.inf
-    marks = np.r_[quantiles(x, weight, np.linspace(0, 1, _BINS)), np.linspace(low, high, _BINS)]
+    # The outer bins are open, so that tails cut short by screening count against no curve.
+    marks = np.r_[quantiles(x, weight, np.arange(1, _BINS) / _BINS), np.linspace(low, high, _BINS)]
     if step > 0:
         marks = middle + step * (np.floor((marks - middle) / step + 0.25) + 0.5)
     else:

@@ -42,7 +42,8 @@ class Landscape:
             [Plan("VVV", start, 1, pool.pooled(start), resample, _ITERATIONS) for start in starts]
         )
         self.finest = self.tilings[0]
-        distance, index = neighbors(z, _NEIGHBORS)
+        # On a line, one chance gap would break a chain of few neighbours.
+        distance, index = neighbors(z, _NEIGHBORS * (3 if z.shape[1] == 1 else 1))
         self._models = [_blurred(fit, _BLUR * np.median(distance[:, -1])) for fit in self.tilings]
         self._height = self._log_density(z)
         self._saddles = self._saddles_along(index)
