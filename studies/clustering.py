@@ -18,7 +18,7 @@ from benchmarks.timing import describe_machine, peak_memory, print_table, timed
 Method = Callable[[np.ndarray, int], np.ndarray]
 
 _LOSS = 0.1  # of ARI, to the best peer
-_SEEDS = (1, 2)
+_SEEDS = {"admix, seed 1": 1, "admix, seed 2": 2}
 
 
 def genie(x: np.ndarray, k: int) -> np.ndarray:
@@ -64,6 +64,8 @@ def labelled_sets(folder: Path) -> pd.DataFrame:
             "admix, K given": admix.MixtureClustering(k, 0).fit_predict(x),
             "admix": open_ended.labels_,
         }
+        others = [admix.MixtureClustering(None, seed).fit_predict(x) for seed in _SEEDS.values()]
+        found |= dict(zip(_SEEDS, others, strict=True))
         for name, (method, standardised) in (GIVEN | UNKNOWN).items():
             found[name] = method(scale(x) if standardised and not is_shapes else x, k)
         row = {name: adjusted_rand_score(truth[scored], own[scored]) for name, own in found.items()}
@@ -74,16 +76,15 @@ def labelled_sets(folder: Path) -> pd.DataFrame:
             "held out": position % 3 == 2,
         }
         if set(open_ended.verdicts_) == {"solid"} and open_ended.n_clusters_ > 1:
-            others = (admix.MixtureClustering(None, seed).fit_predict(x) for seed in _SEEDS)
             row["other seeds"] = min(adjusted_rand_score(open_ended.labels_, own) for own in others)
         rows[path.stem] = row
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def comparison(args: argparse.Namespace) -> None:
-    for name in "battery", "shapes":
+    for name in args.sets:
         table = labelled_sets(args.data_dir / name)
-        methods = ["admix, K given", *GIVEN, "admix", *UNKNOWN]
+        methods = ["admix, K given", *GIVEN, "admix", *_SEEDS, *UNKNOWN]
         parts = {
             "all": table,
             "design": table[~table["held out"]],
@@ -191,6 +192,7 @@ def main() -> None:
     parser.add_argument(
         "--data-dir", type=Path, help="holds battery/ and shapes/: CSV with `label`"
     )
+    parser.add_argument("--sets", nargs="+", default=["battery", "shapes"], help="folders in it")
     parser.add_argument("--each", action="store_true", help="print every set's scores")
     parser.add_argument("--seed", type=int, default=0, help="of the simulated data")
     args = parser.parse_args()

@@ -18,7 +18,7 @@ _PILOT_PARTS, _START_ROUNDS, _FINALISTS = 4, 3, 2
 _SHAPE_COLUMNS, _SHAPE_ROWS = 3, 100
 _ADEQUATE = 0.03  # nats per row that ellipses may lose to the best mixture
 _LEAST_EXCESS, _PEAK_GAP, _SHALLOW = 2.5, 2.5, 0.15
-_CLOSE, _CONTENDING = 0.1, 0.05
+_CLOSE_COUNT, _CLOSE_FIT = 0.1, 0.05  # margins of score, within which a rival tests stability
 _STRUCTURES = {
     "EII": "round and of one size",
     "VVI": "aligned with the axes",
@@ -110,7 +110,7 @@ def _ellipses_given(pools: list[Pool], k: int) -> _Choice:
     if not fits:
         return _Choice(pools[0].fit([Plan("EII", pools[0].ward(k), iterations=0)])[0])
     ranked = rank_fits(fits)
-    return _Choice(ranked[0].fit, rivals=_contenders(ranked))
+    return _Choice(ranked[0].fit, rivals=_contenders(ranked, _CLOSE_FIT))
 
 
 def _ellipses(pools: list[Pool]) -> _Choice:
@@ -128,15 +128,13 @@ def _ellipses(pools: list[Pool]) -> _Choice:
     for entry in ranked[:_FINALISTS]:
         fits += _thorough_fits(pools, entry.fit.k)
     ranked = rank_counts(fits)
-    best = ranked[0]
-    own = rank_fits([fit for fit in fits if fit.k == best.fit.k])
-    is_close = len(ranked) > 1 and ranked[1].score > best.score - _CLOSE
-    second = ranked[1].fit.k if is_close else None
-    return _Choice(best.fit, rivals=_contenders(ranked) + _contenders(own), second_choice=second)
+    best, others = ranked[0].fit, _contenders(ranked, _CLOSE_COUNT)
+    own = _contenders(rank_fits([fit for fit in fits if fit.k == best.k]), _CLOSE_FIT)
+    return _Choice(best, rivals=others + own, second_choice=others[0].k if others else None)
 
 
-def _contenders(ranked: list[Ranked]) -> list[Candidate]:
-    return [entry.fit for entry in ranked[1:3] if entry.score > ranked[0].score - _CONTENDING]
+def _contenders(ranked: list[Ranked], margin: float) -> list[Candidate]:
+    return [entry.fit for entry in ranked[1:3] if entry.score > ranked[0].score - margin]
 
 
 def _shapes_given(landscape: Landscape, k: int) -> _Choice | None:

@@ -7,6 +7,7 @@ plane in which a total and its parts lie. Letting each value stand for a cell en
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from admix.data.source import Rows
 
@@ -67,7 +68,7 @@ def find_cells(sample: Rows) -> Cells:
         x.dtype,
     )
     grid, seen = grid_of(x, weight), ~np.isnan(x)
-    share = weight[:, None] * seen / (weight @ seen).clip(1e-300)
+    share = weight[:, None] * seen / (weight[:, None] * seen).sum(0).clip(1e-300)
     noise = 4 * np.finfo(precision).eps * np.nan_to_num(abs(x)).max(0)
     x = x - (share * np.nan_to_num(x)).sum(0)
     sd = np.sqrt((share * np.nan_to_num(x) ** 2).sum(0))
@@ -89,7 +90,9 @@ def _widen_for_dependence(
         return {}
     x = x - x.mean(0)
     sd = x.std(0)
-    left = abs(np.diagonal(np.linalg.qr(x[:, varying], mode="r"))) / len(x) ** 0.5
+    # By torch: the threads of NumPy's BLAS would spin on, and slow the fit that follows.
+    triangle = torch.linalg.qr(torch.from_numpy(x[:, varying]), mode="r").R.numpy()
+    left = abs(np.diagonal(triangle)) / len(x) ** 0.5
     determined: dict[int, list[int]] = {}
     for j in varying[left < 0.1 * sd[varying]].tolist():
         earlier = np.array(
