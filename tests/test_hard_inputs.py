@@ -146,6 +146,7 @@ def test_a_column_missing_from_one_cluster(structure):
     assert fit.predict_proba(x)[0] == pytest.approx(fit.weights_)
 
 
+@pytest.mark.filterwarnings("error")
 def test_infinity_is_located():
     x = blobs()[0]
     fit = GaussianMixture(2).fit(x)

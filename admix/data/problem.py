@@ -72,9 +72,10 @@ class Problem:
     @property
     def with_cells(self) -> Profile:
         """The profile that a family is built from."""
+        checked = self.profile  # first, since it refuses infinite values
         if not self.cells.widths.any():
-            return self.profile
-        return replace(self.profile, cells=self.profile.mean.new_tensor(self.cells.widths))
+            return checked
+        return replace(checked, cells=checked.mean.new_tensor(self.cells.widths))
 
     @cached_property
     def filled_sample(self) -> Tensor:
