@@ -11,6 +11,8 @@ from admix import kernels
 from admix._limits import MAX_COMPONENTS
 from admix.clustering.columns import USED, Encoding, checked_kinds, encode, kinds_of
 from admix.clustering.gaps import filled
+from admix.clustering.groups import memberships
+from admix.clustering.rare import with_far_group
 from admix.clustering.result import Clusters
 from admix.clustering.search import find_groups
 from admix.data.cells import Grid, grid_of
@@ -23,6 +25,7 @@ from admix.errors import InputError
 from admix.fitting import Fitted
 from admix.fitting.arguments import seed_from, whole_number
 from admix.fitting.fitted import Record
+from admix.models import Mixture
 
 _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 10_000, 2**23, 200
 
@@ -51,12 +54,17 @@ def cluster(
             f"{', '.join(f'{name}: {kind}' for name, kind in list(named.items())[:8])}). Give more "
             "rows or other columns."
         )
+    is_sampled, enriched = data.source.n_rows > _sample_size(data.source), None
+    if is_sampled:
+        is_measured = np.isin(kinds, ["continuous", "count"])
+        enriched = with_far_group(_as_searched(data.source), x, weight, is_measured)
+    x, weight, true_weight = enriched or (x, weight, weight)
     encoding = encode(x, kinds)
     steps, blocks = _steps_and_blocks(
         encoding, grid, [chosen.get(name) for name in schema.names], weight.sum()
     )
     is_informed = ~np.isnan(x[:, used]).all(1)
-    x, weight = x[is_informed], weight[is_informed]
+    x, weight, true_weight = x[is_informed], weight[is_informed], true_weight[is_informed]
     x[:, used] = filled(x[:, used], rng)
     rows = distinct(Rows(torch.from_numpy(encoding.apply(x)), torch.from_numpy(weight)))
     if k is not None and len(rows.x) < k:
@@ -70,6 +78,7 @@ def cluster(
     if unheard := [schema.names[j] for j in used if j not in heard]:
         notes.append(f"These columns played no part: {listed(unheard)}.")
     if schema.columns is not None:
+        x = x[:, used]
         schema, encoding = (
             _narrowed(schema, used),
             encoding._replace(column=np.searchsorted(used, encoding.column)),
@@ -77,7 +86,10 @@ def cluster(
     model = Clusters.mixture(
         schema.n_features, encoding, groups.transform, groups.model, groups.cluster_of
     )
-    if data.source.n_rows > _sample_size(data.source):
+    if enriched:
+        shares = true_weight @ memberships(model, np.arange(model.n_components), x)
+        model = Mixture(model.components, shares / shares.sum())
+    if is_sampled:
         notes.append(
             f"The groups were sought in a random {_sample_size(data.source):,} of the rows."
         )
@@ -113,6 +125,10 @@ def _sample_size(source: Source) -> int:
     return min(_MOST_ROWS, max(_MOST_CELLS // source.n_features, _FEWEST_ROWS))
 
 
+def _as_searched(source: Source) -> Source:
+    return source.replace(dtype=torch.float64, device=torch.device("cpu"))
+
+
 def _sample(source: Source, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Distinct rows in sorted order, so that order does not matter, and weights equal repeats."""
     if source.n_rows == 0:
@@ -120,9 +136,7 @@ def _sample(source: Source, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
     if source.total_weight == 0:
         raise InputError("All row weights are zero. Give at least one row a positive weight.")
     has_gaps(source)  # refuses an infinite value, with its place
-    rows = draw(
-        source.replace(dtype=torch.float64, device=torch.device("cpu")), _sample_size(source), rng
-    )
+    rows = draw(_as_searched(source), _sample_size(source), rng)
     if ((weight := rows.weights()) != weight.round()).any():
         # Fractions are no repeats: they weigh rows against each other, and add no evidence.
         rows = rows._replace(weight=weight / weight.mean())
