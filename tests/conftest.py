@@ -1,7 +1,9 @@
+import pandas as pd
 import pytest
 import torch
 from sklearn import datasets
 
+import admix
 from admix.models.registry import temporary_names
 
 # The problems are tiny, so more threads only contend with the other test processes.
@@ -22,3 +24,12 @@ def wine():
 def own_family_names():
     with temporary_names():
         yield
+
+
+@pytest.fixture
+def saved(iris, tmp_path):
+    path = tmp_path / "model.safetensors"
+    admix.GaussianMixture(2, random_state=0).fit(pd.DataFrame(iris[0], columns=list("abcd"))).save(
+        path
+    )
+    return path

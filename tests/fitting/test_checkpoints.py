@@ -6,20 +6,12 @@ import subprocess
 import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import admix
 from admix import GaussianMixture, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-
-
-@pytest.fixture
-def saved(iris, tmp_path):
-    path = tmp_path / "model.safetensors"
-    GaussianMixture(2, random_state=0).fit(pd.DataFrame(iris[0], columns=list("abcd"))).save(path)
-    return path
 
 
 def interrupt_at(count):

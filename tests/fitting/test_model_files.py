@@ -1,7 +1,6 @@
 """admix.fitting.model_files"""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from safetensors import safe_open
@@ -11,13 +10,6 @@ import admix
 from admix import GaussianMixture, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-
-
-@pytest.fixture
-def saved(iris, tmp_path):
-    path = tmp_path / "model.safetensors"
-    GaussianMixture(2, random_state=0).fit(pd.DataFrame(iris[0], columns=list("abcd"))).save(path)
-    return path
 
 
 def test_a_file_from_a_newer_format_says_so(saved):
