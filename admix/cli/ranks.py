@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from admix._cpus import THREAD_VARIABLES, usable_cpus
 from admix.cli.messages import say
 from admix.errors import InputError
 
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 _MOST_WORKERS = 1024
 _GRACE_SECONDS = 5.0
 _INTERRUPTED = 128 + signal.SIGINT
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def is_rank() -> bool:
@@ -115,15 +115,14 @@ def in_input_order(batches: Iterable[dict[str, Any]], peers: "Peers") -> Iterato
 def _environment(n: int, store: Path) -> dict[str, str]:
     """The ranks meet through a file, and then talk over the loopback interface alone."""
     loopback = "lo0" if "lo0" in dict(socket.if_nameindex()).values() else "lo"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    threads = max((int(asked) if asked.isdecimal() else cores or 1) // n, 1)
+    threads = max((int(asked) if asked.isdecimal() else usable_cpus()) // n, 1)
     # train.py runs from a checkout, where the package may not be installed.
     root = Path(__file__).resolve().parents[2]
     search = [str(root) if (root / "pyproject.toml").exists() else "", os.environ.get("PYTHONPATH")]
     return {
         **os.environ,
-        **dict.fromkeys(_THREAD_VARIABLES, str(threads)),
+        **dict.fromkeys(THREAD_VARIABLES, str(threads)),
         **dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), loopback),
         "PYTHONPATH": os.pathsep.join(filter(None, search)),
         "ADMIX_STORE": str(store),

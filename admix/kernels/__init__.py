@@ -19,6 +19,7 @@ from admix.kernels._running import RunningMoments
 from admix.kernels._small import CompiledGaussians, Ending, Stop, Stopping
 from admix.kernels._tensor import weighted_moments
 from admix.kernels._terms import gaussian_terms
+from admix.kernels._threads import respect_quota, survive_forks
 from admix.kernels._types import Components, Moments, MStep
 from admix.kernels._wide import interpolating_objective
 
@@ -47,3 +48,6 @@ __all__ = [
     "ward_merges",
     "weighted_moments",
 ]
+
+respect_quota()
+survive_forks()

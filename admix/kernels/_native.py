@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from admix.errors import InputError
+from admix.kernels._threads import openmp_function
 from admix.kernels._types import Components, Moments
 
 _MOMENTS, _LOG_DENSITY, _RESPONSIBILITIES, _LABELS = range(4)
@@ -25,23 +26,11 @@ def _load() -> ModuleType | None:
 
 def _find_openmp() -> int:
     """The address that starts a parallel region in torch's own OpenMP runtime, or 0."""
-    try:
-        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel  # noqa: SLF001
-    except (OSError, AttributeError):
-        return 0
-    return ctypes.cast(entry, ctypes.c_void_p).value or 0
-
-
-def _forget_openmp() -> None:
-    # A forked child has lost the OpenMP workers, and would wait for them for ever.
-    global _openmp
-    _openmp = 0
+    return ctypes.cast(openmp_function("GOMP_parallel"), ctypes.c_void_p).value or 0
 
 
 fused = _load()
 _openmp = _find_openmp() if fused else 0
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_openmp)
 
 VARIANTS: tuple[str, ...] = fused.variants() if fused else ()
 """The instruction sets that can run here, fastest first; empty if the kernel is not built."""

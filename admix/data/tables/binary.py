@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
+from admix._cpus import within_quota
 from admix.data.tables.cells import NumberFormat
 from admix.data.tables.raw import Chunk, RawTable, Request, batch_of, check_width
 from admix.errors import InputError
@@ -25,7 +26,11 @@ def open_parquet(file: IO[bytes], name: str, numbers: NumberFormat) -> RawTable:
     schema = reader.schema_arrow
     header = schema.names
     check_width(name, len(header))
-    first = next(reader.iter_batches(_sample_rows(len(header))), None)
+    # Arrow's pool is sized by the machine, and is the whole program's to resize.
+    batches = partial(
+        reader.iter_batches, use_threads=within_quota(pa.cpu_count()) == pa.cpu_count()
+    )
+    first = next(batches(_sample_rows(len(header))), None)
     sample: list[Sequence[str]] = [()] * len(header)
     if first is not None:
         sample = [_sample(column) for column in first.columns]
@@ -37,9 +42,7 @@ def open_parquet(file: IO[bytes], name: str, numbers: NumberFormat) -> RawTable:
         # Columns are selected by name, which works only if names are distinct and plain.
         by_name = len(set(header)) == len(header) and not any(map(pa.types.is_nested, schema.types))
         start = 1
-        for batch in reader.iter_batches(
-            _chunk_rows(len(names)), columns=names if by_name else None
-        ):
+        for batch in batches(_chunk_rows(len(names)), columns=names if by_name else None):
             columns = batch.select(names if by_name else request.columns).columns
             yield partial(_chunk, columns, start, request)
             start += len(batch)

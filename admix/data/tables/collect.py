@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 import pyarrow as pa
 
+from admix._cpus import within_quota
 from admix.data.spool import Spool
 from admix.data.tables.convert import Converter, Piece, Tally
 from admix.data.tables.kinds import Kind
@@ -183,7 +184,7 @@ def _in_order(
     convert: Callable[[Callable[[], Chunk]], Piece], jobs: Iterable[Callable[[], Chunk]]
 ) -> Iterator[Piece]:
     """Convert on several threads, with only a few chunks in memory at a time."""
-    threads = min(pa.cpu_count(), _MOST_THREADS)
+    threads = min(within_quota(pa.cpu_count()), _MOST_THREADS)
     if threads == 1:
         yield from map(convert, jobs)
         return
