@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from admix._limits import MAX_COLUMNS
+from admix.data.frames import as_pandas
+from admix.data.known import SAME_CLASSES, coded_known
+from admix.data.loaders import in_order
+from admix.data.objects import as_numbers
 from admix.data.source import Source
 from admix.data.spool import spool
 from admix.errors import AdmixWarning, InputError
@@ -28,6 +32,7 @@ class Schema:
     columns: list[str] | None = None
     levels: dict[str, list[str]] = field(default_factory=dict)  # of categorical columns
     image_shape: list[int] | None = None
+    classes: list[str] | None = None  # of the known labels, by component
 
     @property
     def names(self) -> list[str]:
@@ -51,8 +56,9 @@ def read_input(
 ) -> Input:
     """Take an array, tensor, sparse matrix, DataFrame, paths, a DataLoader or an image Dataset.
 
-    With `expected`, named columns are put in its order and coded by its levels. `categorical`
-    names the columns to code on a first reading; "*" stands for all that hold text.
+    With `expected`, named columns are put in its order and coded by its levels, and known labels
+    by its classes. `categorical` names the columns to code on a first reading; "*" stands for all
+    that hold text.
     """
     if isinstance(X, Source):
         X = Input(X, Schema(X.n_features, X.columns))
@@ -60,6 +66,21 @@ def read_input(
         if weight is not None or known is not None:
             raise InputError("A Source carries its own row weights and labels. Give them to it.")
         return X
+    classes = None if expected is None else expected.classes
+    if known is not None:
+        known, classes = coded_known(known, classes, is_first=expected is None)
+    data = _read(X, weight, known, expected, categorical, source_options)
+    return Input(data.source, replace(data.schema, classes=classes))
+
+
+def _read(
+    X: Any,
+    weight: Any,
+    known: Any,
+    expected: Schema | None,
+    categorical: Sequence[str],
+    source_options: dict[str, Any],
+) -> Input:
     if is_paths(X):
         return from_table(_read_files(X, expected, categorical), weight, known, **source_options)
     if isinstance(X, Dataset):
@@ -70,9 +91,10 @@ def read_input(
     columns: list[str] | None = None
     levels: dict[str, list[str]] = {}
     if isinstance(X, DataLoader):
-        block = spool(_loader_batches(X))
-    elif hasattr(X, "columns") and hasattr(X, "dtypes"):
-        block, columns, levels = _from_frame(X, expected, categorical)
+        loader, source_options["is_ordered"] = in_order(X)
+        block = spool(_loader_batches(loader))
+    elif (frame := as_pandas(X)) is not None:
+        block, columns, levels = _from_frame(frame, expected, categorical)
     else:
         block = _from_array(X)
     _check_width(block.shape[1])
@@ -107,6 +129,11 @@ def agreed(source: Source, schema: Schema) -> Source:
     everyone = source.peers.gather((schema, source.dtype, source.n_rows, source.known is None))
     for rank, (other, _, _, unlabelled) in enumerate(everyone):
         first = everyone[0][0]
+        if other.classes != first.classes:
+            raise InputError(
+                f"The known labels name the classes {other.classes or []} on rank {rank} and "
+                f"{first.classes or []} on rank 0. Give every rank {SAME_CLASSES}."
+            )
         if other != first or unlabelled != everyone[0][3]:
             raise InputError(
                 f"Rank {rank} holds the columns {other.columns or other.n_features} and rank 0 holds "
@@ -131,7 +158,7 @@ def _read_files(paths: Any, expected: Schema | None, categorical: Sequence[str])
         options = ReadOptions(columns=expected.columns, categorical=list(levels), levels=levels)
     table = read_table(paths if isinstance(paths, list | tuple) else [paths], options)
     for notice in table.notices:
-        warnings.warn(notice, AdmixWarning, stacklevel=5)
+        warnings.warn(notice, AdmixWarning, stacklevel=6)
     return table
 
 
@@ -164,8 +191,12 @@ def _from_array(X: Any) -> Any:
 
         cells = X.detach().cpu().to_sparse_coo().coalesce()
         return csr_array((cells.values().numpy(), tuple(cells.indices().numpy())), shape=X.shape)
+    if isinstance(X, list | tuple) and (cells := np.asarray(X)).dtype in (object, float):
+        X = cells
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
+    if isinstance(X, np.ndarray) and X.size:
+        X = as_numbers(X)
     if type(X) in (np.ndarray, np.memmap) and X.ndim == 2 and X.dtype.kind in "biuf" and X.shape[1]:
         return X
     from sklearn.utils import check_array
@@ -182,10 +213,6 @@ def _from_array(X: Any) -> Any:
 def _from_frame(
     frame: Any, expected: Schema | None, categorical: Sequence[str]
 ) -> tuple[np.ndarray, list[str] | None, dict[str, list[str]]]:
-    import pandas as pd
-
-    if not isinstance(frame, pd.DataFrame):
-        frame = pd.DataFrame({name: np.asarray(frame[name]) for name in frame.columns})
     names = list(frame.columns) if all(isinstance(name, str) for name in frame.columns) else None
     if names is not None and len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
@@ -199,7 +226,18 @@ def _from_frame(
     else:
         chosen = text if "*" in categorical else [n for n in text if n in categorical]
         levels = {str(name): sorted(set(frame[name].dropna().astype(str))) for name in chosen}
-    if refused := [name for name in text if str(name) not in levels]:
+    refused = []
+    for j, (name, dtype) in enumerate(frame.dtypes.items()):
+        if dtype.kind not in "biuf" and str(name) not in levels:
+            is_objects = dtype.kind == "O" and dtype.name != "category"
+            if (
+                is_objects
+                and (cells := as_numbers(frame.iloc[:, j].to_numpy(object))).dtype != object
+            ):
+                frame.isetitem(j, cells)
+            else:
+                refused.append(name)
+    if refused:
         raise InputError(
             f"The columns {refused} do not hold numbers. Drop them, as in "
             "X.select_dtypes('number'), or give them the categorical family."
@@ -232,7 +270,7 @@ def _matched(names: list[str], expected: list[str]) -> list[str]:
         raise InputError(f"The model needs the columns {absent}, which X lacks. X has {names}.")
     if extra := [name for name in names if name not in expected]:
         message = f"The model was fitted without the columns {extra}, so it does not use them."
-        warnings.warn(message, AdmixWarning, stacklevel=6)
+        warnings.warn(message, AdmixWarning, stacklevel=7)
     return expected
 
 

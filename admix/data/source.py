@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admix.data.objects import as_numbers
 from admix.data.peers import Peers
 from admix.errors import InputError
 
@@ -60,7 +61,8 @@ class Source:
     """Blocks of rows: tensors, arrays, memory maps or SciPy CSR matrices, all `(rows, d)`.
 
     Blocks are not copied. With several processes, a source holds this process's rows and
-    `peers` reaches the rest. `locate` words a row number for messages.
+    `peers` reaches the rest. `locate` words a row number for messages. Without `is_ordered`, the
+    rows came in an order that the user cannot know.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class Source:
         peers: Peers | None = None,
         chunk_rows: int | None = None,
         locate: Callable[[int], str] = "row {}".format,
+        is_ordered: bool = True,
     ) -> None:
         self.blocks = list(blocks)
         self.offsets = np.cumsum([0] + [block.shape[0] for block in self.blocks])
@@ -88,6 +91,7 @@ class Source:
         self.peers = peers or Peers()
         self.chunk_rows = chunk_rows
         self.locate = locate
+        self.is_ordered = is_ordered
         self.weight = None if weight is None else self._checked_weight(weight)
         self.known = None if known is None else self._per_row(known, "known_labels").long()
 
@@ -126,6 +130,14 @@ class Source:
                 for block in self.blocks
             ]
         )
+
+    def check_order(self, what: str) -> None:
+        """Refuse to take or give a value per row, if nobody can tell which row is which."""
+        if not self.is_ordered:
+            raise InputError(
+                f"The DataLoader's sampler draws rows at random, so {what} cannot be matched to "
+                "them. Give the data set itself, or torch.utils.data.Subset(dataset, indices)."
+            )
 
     def column_name(self, index: int) -> str:
         return f"column {index}" if self.columns is None else f"column {self.columns[index]!r}"
@@ -204,8 +216,9 @@ class Source:
         return block.to(self.device, self.dtype)
 
     def _per_row(self, values: Any, name: str) -> Tensor:
+        self.check_order(name)
         if not isinstance(values, Tensor):
-            array = np.asarray(values)
+            array = as_numbers(np.asarray(values))
             if array.dtype.kind not in "biuf":
                 raise InputError(f"{name} must hold numbers, not {array.dtype} values.")
             values = share_memory(array)

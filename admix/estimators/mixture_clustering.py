@@ -67,6 +67,12 @@ class MixtureClustering(ClusterMixin, BaseEstimator):
         details = {**fitted.record.details, "inputs": raw.names, "is_named": raw.is_named}
         self.fitted_ = fitted = replace(fitted, record=replace(fitted.record, details=details))
         self.labels_ = fitted.scorer(as_fitted(raw.data, fitted).source).each_row(Scorer.labels)
+        if not raw.data.source.is_ordered:
+            message = (
+                "The DataLoader's sampler draws rows at random, so labels_ cannot be matched to "
+                "them. Call predict on the data set."
+            )
+            warnings.warn(message, AdmixWarning, stacklevel=2)
         unused = {n: k for n, k in self.column_kinds_.items() if k not in (*USED, "ignored")}
         if unused:
             listed = ", ".join(f"{name!r} ({kind})" for name, kind in list(unused.items())[:8])
@@ -76,17 +82,17 @@ class MixtureClustering(ClusterMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """Each row's likeliest cluster."""
-        source = self.read(X)
-        return self._fitted.scorer(source).each_row(Scorer.labels)
+        return self._row_scorer(X).each_row(Scorer.labels)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities `(n, n_clusters_)`. A row's gaps are left out of them."""
-        source = self.read(X)
-        return self._fitted.scorer(source).each_row(Scorer.memberships)
+        return self._row_scorer(X).each_row(Scorer.memberships)
 
     def summary(self, X: Any, labels: Any = None, sample_weight: Any = None) -> dict[str, Any]:
         """What `admix cluster --json` prints: the verdicts, and each cluster's profile."""
         source = self.read(X, sample_weight)
+        if labels is not None:
+            source.check_order("labels")
         return summarize(self._fitted, source, *coded_labels(labels, source.n_rows))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -120,6 +126,11 @@ class MixtureClustering(ClusterMixin, BaseEstimator):
         source = self._fitted.read(rows, sample_weight, type(self).__name__)
         refuse_sparse(source)
         return source
+
+    def _row_scorer(self, X: Any) -> Scorer:
+        source = self.read(X)
+        source.check_order("the results")
+        return self._fitted.scorer(source)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

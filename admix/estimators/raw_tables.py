@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from admix.clustering.columns import USED, checked_kinds
+from admix.data.frames import as_pandas
 from admix.data.inputs import Input, Schema, from_table, is_paths, read_input
 from admix.data.tables.kinds import MOST_LEVELS
 from admix.errors import AdmixWarning, InputError
@@ -39,8 +40,10 @@ def like_before(X: Any, schema: Schema, names: list[str]) -> Any:
         return X
     import pandas as pd
 
-    frame = _as_frame(X)
-    frame = pd.DataFrame(read_input(X).source.blocks[0]) if frame is None else frame
+    if (frame := _as_frame(X)) is None:
+        source = read_input(X).source
+        source.check_order("the results")
+        frame = pd.DataFrame(source.blocks[0])
     if not _is_named(frame):
         if frame.shape[1] != len(names):
             raise InputError(
@@ -104,17 +107,13 @@ def _read_frame(frame: Any, weight: Any, column_kinds: Mapping[str | int, str] |
 
 def _as_frame(X: Any) -> Any:
     """A pandas frame, if X is a frame of any library or holds text."""
-    is_frame = hasattr(X, "columns") and hasattr(X, "dtypes")
     if isinstance(X, list | np.ndarray) and np.asarray(X).dtype.kind in "OUS" and np.ndim(X) == 2:
-        X = np.array(X, dtype=object)
-        is_frame = any(isinstance(cell, str) or cell is None for cell in X.flat)
-    if not is_frame:
-        return None
-    import pandas as pd
+        cells = np.array(X, dtype=object)
+        if any(isinstance(cell, str) or cell is None for cell in cells.flat):
+            import pandas as pd
 
-    if isinstance(X, pd.DataFrame | np.ndarray):
-        return pd.DataFrame(X)
-    return pd.DataFrame({name: np.asarray(X[name]) for name in X.columns})
+            return pd.DataFrame(cells)
+    return as_pandas(X)
 
 
 def _is_named(frame: Any) -> bool:

@@ -1,7 +1,7 @@
 """Code the text of a class or categorical column as 0..L-1."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,12 @@ def _level(text: str) -> str:
         return text.lower()
     whole = _WHOLE_WITH_POINT.fullmatch(text)
     return whole[1] if whole else text
+
+
+def sorted_levels(names: Iterable[str]) -> list[str]:
+    """By value if all are numbers, and otherwise as text."""
+    levels = sorted(names)
+    return sorted(levels, key=float) if all(map(_NUMBER.fullmatch, levels)) else levels
 
 
 class Coder:
@@ -57,9 +63,7 @@ class Coder:
         """Return the sorted levels, and the table that takes codes (and -1) to their order."""
         if self.saved is not None:
             return list(self.saved), np.array([*range(len(self.saved)), -1], np.int32)
-        levels = sorted(self._codes)
-        if all(map(_NUMBER.fullmatch, levels)):
-            levels.sort(key=float)
+        levels = sorted_levels(self._codes)
         rank = {level: i for i, level in enumerate(levels)}
         return levels, np.array([*(rank[level] for level in self._codes), -1], np.int32)
 
