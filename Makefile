@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 KERNEL := $(shell find admix/kernels -name '*.cpp' -o -name '*.h' -o -name '*.hpp')
+PANDAS_TESTS ?= tests/data tests/estimators
 
-.PHONY: demo test test-slow lint clean
+.PHONY: demo test test-slow test-pandas lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m admix.data.demo runs/wine.csv
@@ -14,6 +15,13 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -m slow
+
+# Each major version goes in a folder of its own, which shadows the environment's.
+test-pandas: test-pandas-2 test-pandas-3
+
+test-pandas-%: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target build/pandas$* "pandas==$*.*" pytz tzdata
+	OMP_NUM_THREADS=1 PYTHONPATH=$(CURDIR)/build/pandas$* $(BIN)/python -m pytest -q $(PANDAS_TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
