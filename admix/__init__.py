@@ -12,6 +12,7 @@ from admix._version import __version__ as __version__
 if TYPE_CHECKING:
     from admix import losses, models, plot, reporting, transport
     from admix.errors import AdmixWarning, FitError, InputError
+    from admix.estimators.bayesian_mixture import BayesianGaussianMixture
     from admix.estimators.gaussian_mixture import GaussianMixture
     from admix.estimators.loading import load
     from admix.estimators.mixture_clustering import MixtureClustering
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AdmixWarning",
+    "BayesianGaussianMixture",
     "FitError",
     "GaussianMixture",
     "InputError",
@@ -42,6 +44,7 @@ _HOMES = {
     "AdmixWarning": "errors",
     "FitError": "errors",
     "InputError": "errors",
+    "BayesianGaussianMixture": "estimators.bayesian_mixture",
     "GaussianMixture": "estimators.gaussian_mixture",
     "MixtureClustering": "estimators.mixture_clustering",
     "MixtureModel": "estimators.mixture_model",

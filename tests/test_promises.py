@@ -27,7 +27,8 @@ FORMAT_1, FORMAT_2 = FIXTURES / "format-1", FIXTURES / "format-2"
 MODELS = [
     pytest.param(folder / f"{name}.safetensors", expected, id=f"{folder.name}-{name}")
     for folder in sorted(FIXTURES.glob("format-*"))
-    for name, expected in json.loads((folder / "expected.json").read_text()).items()
+    for listing in sorted(folder.glob("expected*.json"))
+    for name, expected in json.loads(listing.read_text()).items()
 ]
 RELEASES = sorted(FIXTURES.glob("release-*"))
 PUBLIC_MODULES = [
@@ -43,6 +44,7 @@ PUBLIC_MODULES = [
 ]
 CLASSES_WITH_PUBLIC_MEMBERS = [
     admix.GaussianMixture,
+    admix.BayesianGaussianMixture,
     admix.MixtureModel,
     admix.MixtureClustering,
     admix.Mixture,

@@ -47,9 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--family",
         **listed,
-        help="gaussian (default), t, skew-normal, skew-t, factor, poisson, exponential, gamma, "
-        "bernoulli, binomial, categorical, multinomial, rayleigh, log-normal, or one that "
-        "--model or models/NAME.py registers; several are compared",
+        help="gaussian (default), bayesian-gaussian, t, skew-normal, skew-t, factor, poisson, "
+        "exponential, gamma, bernoulli, binomial, categorical, multinomial, rayleigh, log-normal, "
+        "or one that --model or models/NAME.py registers; several are compared",
     )
     add("--family-param", **settings, help="an option of the family, such as q=2")
     add(

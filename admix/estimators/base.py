@@ -1,8 +1,9 @@
-"""Fitting, as both estimators do it: arguments to a FitSpec."""
+"""Fitting, as the estimators do it: arguments to a FitSpec."""
 
+import copy
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -13,18 +14,22 @@ from admix.errors import AdmixWarning
 from admix.estimators.predictor import Predictor, refuse_sparse
 from admix.fitting import FitSpec, Fitted, online
 from admix.fitting.diagnosis import convergence_notes
+from admix.fitting.spec import GIVEN_VALUES
 from admix.models import Mixture
+
+_MODEL_ARGUMENTS = ("family", "freeze", "noise", "pca", "init", *GIVEN_VALUES)
 
 
 class Estimator(Predictor):
     """Subclasses store their arguments, which are `FitSpec`'s fields."""
 
     _argument_names: frozenset[str]  # not a user's subclass's, which may have more
+    _option_names: ClassVar[tuple[str, ...]] = ()  # those among them that go to the family
 
     def fit(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, known_labels: Any = None
     ) -> Self:
-        """Fit the mixture. `y` is ignored; `known_labels` holds a component per row, or -1.
+        """Fit the mixture. `y` is ignored; `known_labels` holds a class per row, or -1 or NaN.
 
         After Ctrl-C the estimator keeps the model reached, and the interrupt goes on its way.
         """
@@ -41,9 +46,9 @@ class Estimator(Predictor):
         self, X: Any, y: Any = None, sample_weight: Any = None, *, known_labels: Any = None
     ) -> Self:
         """One step of online EM. The first call also finds a start, so give it a varied batch."""
-        spec = self._spec()
+        spec = self._spec(is_continued=True)
         data = self._read(X, sample_weight, known_labels, spec, spec.previous)
-        self.fitted_ = online.partial_fit(data, spec)
+        self.fitted_ = online.partial_fit(data, self._sized(spec, data))
         return self
 
     @classmethod
@@ -63,9 +68,38 @@ class Estimator(Predictor):
     def _store(self, given: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in given.items() if name != "self"})
 
-    def _spec(self) -> FitSpec:
-        given = {name: value for name, value in vars(self).items() if name in self._argument_names}
-        return FitSpec.of(**given, previous=vars(self).get("_fitted"), estimator=self._saved_as)
+    def _options(self) -> dict[str, Any]:
+        """The family's."""
+        raise NotImplementedError
+
+    def _spec(self, *, is_continued: bool = False) -> FitSpec:
+        if (is_continued or vars(self).get("warm_start")) and self.__sklearn_is_fitted__():
+            self._take_edits()
+        own = (self._argument_names & vars(self).keys()) - set(self._option_names)
+        given: dict[str, Any] = {name: vars(self)[name] for name in own}
+        given["family_params"] = self._options() or None
+        now, then = self._model_arguments(), vars(self).get("_fitted_with", {})
+        changed = [name for name in now | then if not _same(now.get(name), then.get(name))]
+        spec = FitSpec(**given, previous=vars(self).get("_fitted"), estimator=self._saved_as)
+        return spec if spec.previous is None else spec.replace(changed=changed)
+
+    def _sized(self, spec: FitSpec, data: Input) -> FitSpec:
+        """The spec as it goes to the fit, once the data has been read."""
+        return spec
+
+    def _model_arguments(self) -> dict[str, Any]:
+        """Those that a warm start would miss, since their effect lies in the model."""
+        given = {name: vars(self).get(name) for name in _MODEL_ARGUMENTS}
+        return given | copy.deepcopy(self._options())
+
+    def _describe(self, fitted: Fitted) -> None:
+        super()._describe(fitted)
+        self._fitted_with = self._model_arguments()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_fitted" in state and "_fitted_with" not in state:  # older pickles
+            self._fitted_with = self._model_arguments()
 
     def _read(
         self, X: Any, weight: Any, known: Any, spec: FitSpec, earlier: Fitted | None
@@ -81,12 +115,16 @@ class Estimator(Predictor):
         spec = self._spec()
         data = self._read(X, weight, known, spec, spec.continued)
         try:
-            self.fitted_ = fitting.fit(data, spec)
+            self.fitted_ = fitting.fit(data, self._sized(spec, data))
         except fitting.Interrupted as interruption:
             self.fitted_ = interruption.fitted
             raise KeyboardInterrupt from None
         warn_of(self.fitted_, spec, stacklevel=4)
         return data
+
+
+def _same(first: Any, second: Any) -> bool:
+    return first is second or bool(np.array_equal(first, second))
 
 
 def warn_of(fitted: Fitted, spec: FitSpec, stacklevel: int = 3) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from admix.clustering import result
 from admix.estimators.base import Estimator
+from admix.estimators.bayesian_mixture import BayesianGaussianMixture
 from admix.estimators.gaussian_mixture import GaussianMixture
 from admix.estimators.mixture_clustering import MixtureClustering
 from admix.estimators.mixture_model import MixtureModel
@@ -14,6 +15,7 @@ from admix.models.family import Family
 from admix.models.registry import is_built_in
 
 _ESTIMATORS: dict[str, type[Estimator]] = {
+    "BayesianGaussianMixture": BayesianGaussianMixture,
     "GaussianMixture": GaussianMixture,
     "MixtureModel": MixtureModel,
 }

@@ -79,5 +79,8 @@ class MixtureModel(Estimator):
         family = registered_name(kind) or kind
         return {"n_components": model.n_components, "family": family, "family_params": options}
 
+    def _options(self) -> dict[str, Any]:
+        return dict(self.family_params or {})
+
     def _takes_sparse(self) -> bool:
         return bool(self.family != "gaussian")

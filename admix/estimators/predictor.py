@@ -12,11 +12,20 @@ from torch import Tensor
 
 from admix.data.source import Source
 from admix.errors import InputError
+from admix.estimators.lent_arrays import LentArrays
 from admix.fitting import Fitted, model_files
-from admix.fitting.arguments import seed_from, whole_number
+from admix.fitting.arguments import seed_from
 from admix.fitting.summary import summarize
 from admix.models.mixture import Mixture
 from admix.passes.scores import Scorer
+
+
+def fitted_array(name: str) -> Any:
+    """An attribute that shows part of the model, and through which it can be changed."""
+    return property(
+        lambda self: self._lent.get(name, self._array),
+        lambda self, value: self._assign(name, value),
+    )
 
 
 class Predictor(DensityMixin, BaseEstimator):
@@ -29,15 +38,15 @@ class Predictor(DensityMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """Each row's likeliest component; -1 for noise."""
-        return self._scorer(X).each_row(Scorer.labels)
+        return self._row_scorer(X).each_row(Scorer.labels)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Memberships `(n, k)` at the fit's temperature. A noise component adds a last column."""
-        return self._scorer(X).each_row(Scorer.memberships)
+        return self._row_scorer(X).each_row(Scorer.memberships)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Each row's log density."""
-        return self._scorer(X).log_densities()
+        return self._row_scorer(X).log_densities()
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density."""
@@ -57,23 +66,25 @@ class Predictor(DensityMixin, BaseEstimator):
 
     def transport_plan(self, X: Any, sample_weight: Any = None) -> np.ndarray:
         """The plan `(n, k)` from rows to components. It sums to 1."""
-        scorer = self._scorer(X, sample_weight)
+        scorer = self._row_scorer(X, sample_weight)
         plan, weight = scorer.each_row(Scorer.memberships), scorer.source.weight
         plan = plan if weight is None else plan * weight.numpy()[:, None]
         return np.asarray(plan / plan.sum(dtype=float), dtype=float)
 
     def impute(self, X: Any) -> np.ndarray:
         """The rows with each NaN replaced by its mean given that row's other values."""
-        check_is_fitted(self)
-        if self._fitted.projection is not None:
+        if self.fitted_.projection is not None:
             raise InputError("A model fitted with pca cannot impute. Fit without it.")
-        return self._scorer(X).each_row(Scorer.imputed)
+        return self._row_scorer(X).each_row(Scorer.imputed)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows and their components, grouped by component as in scikit-learn."""
-        check_is_fitted(self)
-        count = whole_number("n_samples", n_samples, 1)
-        x, component = self.model_.sample(count, seed=seed_from(self.random_state))
+        model = self.model_
+        if not isinstance(n_samples, int | np.integer) or n_samples < 1:
+            raise InputError(
+                f"Invalid value for 'n_samples': {n_samples!r}. Give a whole number from 1 up."
+            )
+        x, component = model.sample(int(n_samples), seed=seed_from(self.random_state))
         component, order = component.sort(stable=True)
         return self._fitted.unprojected(x[order]).cpu().numpy(), component.cpu().numpy()
 
@@ -83,46 +94,75 @@ class Predictor(DensityMixin, BaseEstimator):
         With one class per row in `labels`, it also has the adjusted Rand index.
         """
         source = self._source(X, sample_weight)
+        if labels is not None:
+            source.check_order("labels")
         return summarize(self._fitted, source, *coded_labels(labels, source.n_rows), self.backend)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as safetensors, atomically. `admix.load` reads it."""
-        check_is_fitted(self)
         model_files.save(
-            path, model_files.Saved(self._fitted, self._saved_as, self.get_params(deep=False))
+            path, model_files.Saved(self.fitted_, self._saved_as, self.get_params(deep=False))
         )
 
-    @property
-    def weights_(self) -> np.ndarray:
-        """The components' weights. With a noise component they leave room for `noise_weight_`."""
-        return as_array(self.model_.weights[: self.model_.n_components])
-
-    @weights_.setter
-    def weights_(self, weights: Any) -> None:
-        self._assign("weights", weights)
+    weights_ = fitted_array("weights_")  # with a noise component they leave room for its weight
 
     @property
     def noise_weight_(self) -> float:
         return float(self.model_.weights.detach()[self.model_.n_components :].sum())
 
-    def _assign(self, name: str, value: Any) -> None:
-        self.model_.set_weights(value)
+    @property
+    def model_(self) -> Mixture:
+        """The fitted `Mixture`."""
+        return self.fitted_.model
+
+    @model_.setter
+    def model_(self, model: Mixture) -> None:
+        self.__dict__.pop("_loans", None)
+        before = vars(self).get("_fitted")
+        self._hold(Fitted.around(model) if before is None else replace(before, model=model))
 
     @property
     def fitted_(self) -> Fitted:
         """The model with its columns and the record of its fit, as plots and reports read it."""
-        fitted = self._fitted
-        return fitted if fitted.model is self.model_ else replace(fitted, model=self.model_)
+        if "_loans" in vars(self):
+            self._take_edits()
+        check_is_fitted(self)
+        return self._fitted
 
     @fitted_.setter
     def fitted_(self, fitted: Fitted) -> None:
-        self._fitted = fitted
-        record, schema = fitted.record, fitted.schema
-        self.model_: Mixture = fitted.model
+        self.__dict__.pop("_loans", None)
+        self._hold(fitted)
+        self._describe(fitted)
+
+    @property
+    def _lent(self) -> LentArrays:
+        return self.__dict__.setdefault("_loans", LentArrays())
+
+    def _array(self, name: str) -> Any:
+        """A copy of what a `fitted_array` shows."""
+        model = self._fitted.model
+        return as_array(model.weights[: model.n_components])
+
+    def _assign(self, name: str, value: Any) -> None:
+        self.__dict__.pop("_loans", None)
+        self.model_.set_weights(value)
+
+    def _take_edits(self) -> None:
+        for weights in self._lent.edits().values():
+            self._fitted.model.set_weights(weights)
+            self._lent.settle(self._array)
+
+    def _hold(self, fitted: Fitted) -> None:
+        self._fitted, schema = fitted, fitted.schema
         self.n_features_in_ = schema.n_features
+        self.n_parameters_ = fitted.model.n_parameters
         self.__dict__.pop("feature_names_in_", None)
         if schema.columns is not None:
             self.feature_names_in_ = np.array(schema.columns, dtype=object)
+
+    def _describe(self, fitted: Fitted) -> None:
+        record = fitted.record
         self.converged_ = record.reason == "converged"
         self.stop_reason_ = record.reason
         self.n_iter_ = len(record.history)
@@ -131,13 +171,11 @@ class Predictor(DensityMixin, BaseEstimator):
         self.log_likelihood_ = record.log_likelihood
         self.log_likelihood_error_ = record.log_likelihood_error
         self.n_samples_seen_ = record.n_samples
-        self.n_parameters_ = fitted.model.n_parameters
         self.backend_ = record.backend
         self.details_ = record.details
 
     def _source(self, X: Any, sample_weight: Any = None) -> Source:
-        check_is_fitted(self)
-        source = self._fitted.read(X, sample_weight, type(self).__name__)
+        source = self.fitted_.read(X, sample_weight, type(self).__name__)
         if not self._takes_sparse():
             refuse_sparse(source)
         return source
@@ -149,13 +187,30 @@ class Predictor(DensityMixin, BaseEstimator):
         source = self._source(X, sample_weight)
         return self.fitted_.scorer(source, self.backend)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        loans = state.pop("_loans", None)
+        return state if loans is None else state | {"_edits": loans.edits()}
+
+    def _row_scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
+        scorer = self._scorer(X, sample_weight)
+        scorer.source.check_order("the results")
+        return scorer
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        # Older pickles keep the model apart, and assigned arrays even after they were applied.
+        assigned = {f"{name}_": array for name, array in state.pop("_assigned", {}).items()}
+        if (model := state.pop("model_", None)) is not None:
+            state["_fitted"], assigned = replace(state["_fitted"], model=model), {}
+        if edits := state.pop("_edits", assigned):
+            state["_loans"] = LentArrays(edits)
         if "_online" in state:  # where older pickles keep it
             state["_fitted"] = replace(state["_fitted"], online=state.pop("_online"))
         super().__setstate__(state)
 
     def _repr_html_inner(self) -> str:
-        if not self.__sklearn_is_fitted__():
+        if "_fitted" not in vars(self):
             return str(super()._repr_html_inner())
         from admix.reporting.html import estimator_html
 

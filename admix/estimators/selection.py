@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import torch
+
 from admix.errors import AdmixWarning, InputError
 from admix.estimators.base import Estimator, warn_of
 from admix.estimators.loading import estimator_for
@@ -33,6 +35,7 @@ class Selection:
         return f"{self.reason}\n{self.table.head()}"
 
 
+@torch.inference_mode(False)
 def select(
     X: Any,
     n_components: int | Iterable[int] | None = None,

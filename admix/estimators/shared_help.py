@@ -1,6 +1,7 @@
 """The part of `help()` that the estimators share."""
 
 import re
+from collections.abc import Collection
 
 _ARGUMENTS = """\
         tol: stop when an iteration changes the objective per row by less than this. By default EM
@@ -9,10 +10,10 @@ _ARGUMENTS = """\
         n_init: the number of starts. Each is fitted in full, unless `burn_in` is given.
         init_params: "auto" (a portfolio), "kmeans", "k-means++", "random", "random_from_data" or
             "random_labels".
-        init: start from a `Mixture`, or from one label per row, instead.
+        init: start from a `Mixture`, one label per row or memberships `(n, k)` instead.
         burn_in: fit each start for this many iterations, and only the best in full.
         random_state: a seed or a NumPy generator. None draws from NumPy's global one.
-        warm_start: continue from the last fit.
+        warm_start: continue from the last fit, with any arguments that have changed since.
         solver: "em", "minibatch", "adam", "lbfgs", "sia" or "sia-hd". "auto" is EM where the loss
             allows it, and Adam elsewhere.
         solver_params: that solver's own options.
@@ -42,9 +43,12 @@ _ARGUMENTS = """\
 """
 
 
-def with_shared_arguments(docstring: str | None) -> str:
-    """The docstring, with the rest of the arguments put in before its example."""
+def with_shared_arguments(docstring: str | None, only: Collection[str] | None = None) -> str:
+    """The docstring, with the rest of the arguments, or `only` some, put in before its example."""
+    entries = re.findall(r"(?m)^ {8}(\w+)(:.*\n(?: {12}.*\n)*)", _ARGUMENTS)
+    chosen = "".join(f"        {name}{text}" for name, text in entries if name in (only or ()))
+    shared = _ARGUMENTS if only is None else chosen
     own, _, example = (docstring or "").partition("Example:")
     # Python 3.13 strips a docstring's indent, and earlier versions keep it.
-    shared = _ARGUMENTS if own.endswith(" ") else re.sub(r"(?m)^    ", "", _ARGUMENTS)
+    shared = shared if own.endswith(" ") else re.sub(r"(?m)^    ", "", shared)
     return f"{own.rstrip()}\n{shared}\n{own.rpartition(chr(10))[2]}Example:{example}"

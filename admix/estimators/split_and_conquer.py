@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import torch
+
 from admix.estimators.gaussian_mixture import GaussianMixture
 from admix.fitting.split_and_conquer import Recipe
 
 
+@torch.inference_mode(False)
 def split_and_conquer(
     shards: Any,
     n_components: int = 3,

@@ -36,7 +36,7 @@ def diagnose(model: Mixture, problem: Problem, result: Result, final: Statistics
     if reseeded := result.details.get("reseeded"):
         found.append(f"A component attracted no rows and was restarted, {reseeded} time(s) in all.")
     empty = final.mass < final.total * _EMPTY_ROWS / problem.profile.n_rows
-    if empty.any():
+    if empty.any() and not family.is_variational:
         found.append(f"No rows belong to {_components(empty)}. Use fewer components.")
     collapsed = family.degenerate()
     if collapsed is not None and (collapsed & ~empty).any():
@@ -71,9 +71,7 @@ def convergence_notes(record: Record, batch_size: int | None) -> list[str]:
     is_batched = batch_size is not None or record.solver == "minibatch"
     if record.reason != "max_iter" or not record.history or is_batched:
         return []
-    return [
-        f"The fit had not converged after {len(record.history)} iterations. Raise max_iter or tol."
-    ]
+    return [f"The fit had not converged after {len(record.history)} iterations. Raise max_iter or tol."]
 
 
 def _columns(problem: Problem, marked: torch.Tensor) -> str:

@@ -31,6 +31,7 @@ class Record:
     log_likelihood_error: float = 0.0
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    lead_in: tuple[float, ...] = ()  # the last objectives before a warm start; not saved
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from admix.models.assignment import Assignment
 from admix.solvers.loop import State
 
 _KEYS = {
-    "schema": ("n_features", "columns", "levels", "image_shape"),
+    "schema": ("n_features", "columns", "levels", "image_shape", "classes"),
     "assignment": ("temperature", "regularizer"),
     "projection": ("mean", "axes"),
     "record": (
@@ -80,8 +80,8 @@ def load(
         return Saved(
             _fitted(tree, family), tree["estimator"]["class"], dict(tree["estimator"]["arguments"])
         )
-    except UnknownCode:
-        raise
+    except UnknownCode as error:
+        raise UnknownCode(f"{path}: {error}") from None
     except (
         ArithmeticError,
         AttributeError,

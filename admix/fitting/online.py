@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import torch
+
 from admix.data.inputs import Input
 from admix.data.problem import Problem
 from admix.errors import InputError
 from admix.fitting.fitted import Fitted, Record
 from admix.fitting.spec import FitSpec
-from admix.fitting.starting import blank_model, start
+from admix.fitting.starting import blank_model, check_known, start
 from admix.fitting.workspace import Workspace
 from admix.passes.statistics import backend_used
 from admix.solvers.em import EM
@@ -18,6 +20,7 @@ from admix.solvers.table import solver_class
 _HISTORY_KEPT = 10_000
 
 
+@torch.inference_mode(False)
 def partial_fit(data: Input, spec: FitSpec) -> Fitted:
     """Blend one batch into the model of `spec.previous`, in place, or start one if there is none."""
     settings, fitted = spec.settings(), spec.previous
@@ -26,7 +29,12 @@ def partial_fit(data: Input, spec: FitSpec) -> Fitted:
         raise InputError(
             f"partial_fit is online EM, not {solver.name}. Use solver='auto', or call fit."
         )
+    if (spec.kind if fitted is None else fitted.model.components).is_variational:
+        raise InputError(
+            "Variational Bayes has no partial_fit. Call fit, which also streams files."
+        )
     if fitted is not None:
+        check_known(data.source, fitted.model.n_components)
         like = fitted.model.logits
         source = fitted.projected(data.source).replace(dtype=like.dtype, device=like.device)
         problem = Problem(source, fitted.model.n_components, backend=spec.backend)

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,8 +21,9 @@ from admix.solvers.loop import Iteration, Monitor
 from admix.solvers.settings import Settings
 
 GAUSSIAN_OPTIONS = ("covariance_type", "reg_covar", "parameterization")
-_GIVEN_VALUES = ("weights_init", "means_init", "precisions_init")
-_NOT_ARGUMENTS = ("previous", "hints", "thorough", "resample", "estimator")
+GIVEN_VALUES = ("weights_init", "means_init", "precisions_init")
+_NOT_ARGUMENTS = ("previous", "changed", "hints", "thorough", "resample", "estimator")
+_LEAD_IN = 3  # with one more, enough for Aitken's rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class FitSpec:
 
     Attributes:
         previous: the fit that `warm_start` continues.
+        changed: the arguments, and the family's options, that differ from that fit's.
         hints: partitions of the sample for the default start to try as well.
         thorough: False starts from few partitions, for screening many models.
         resample: a factor on each row's weight, as in the bootstrap.
@@ -73,10 +75,20 @@ class FitSpec:
     verbose_interval: int = 10
 
     previous: Fitted | None = None
+    changed: Collection[str] = ()
     hints: Sequence[Tensor] = ()
     thorough: bool = True
     resample: Any = None
     estimator: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.init, str):  # as KMeans spells it
+            if self.init_params not in ("auto", "kmeans", self.init):
+                raise InputError(
+                    f"init={self.init!r} and init_params={self.init_params!r} name two starts. "
+                    "Give init_params alone."
+                )
+            vars(self).update(init_params=self.init, init=None)
 
     @classmethod
     def of(cls, **given: Any) -> "FitSpec":
@@ -116,7 +128,8 @@ class FitSpec:
 
     @property
     def continued(self) -> Fitted | None:
-        return self.previous if self.warm_start else None
+        has_new_start = "init" in self.changed and self.init is not None
+        return self.previous if self.warm_start and not has_new_start else None
 
     @property
     def given_model(self) -> Mixture | None:
@@ -144,6 +157,7 @@ class FitSpec:
             start_given=any(
                 start is not None for start in (self.continued, self.init, self.means_init)
             ),
+            lead_in=self._lead_in(),
             monitor=Monitor(callbacks, interval=interval or 0.0),
         )
 
@@ -154,9 +168,17 @@ class FitSpec:
         name = self.estimator or ("GaussianMixture" if is_gaussian else "MixtureModel")
         given = {field: value for field, value in vars(self).items() if field not in _NOT_ARGUMENTS}
         if name == "MixtureModel":
-            return name, {field: given[field] for field in given if field not in _GIVEN_VALUES}
+            return name, {field: given[field] for field in given if field not in GIVEN_VALUES}
         del given["family"], given["family_params"]
+        if self.kind.is_variational:  # its estimator has few of these, and counts `tol` otherwise
+            given = {"n_components": self.n_components}
         return name, given | self.options
+
+    def _lead_in(self) -> tuple[float, ...]:
+        if self.continued is None or self.changed:
+            return ()
+        record = self.continued.record
+        return (*record.lead_in, *record.history)[-_LEAD_IN:]
 
     def _print_progress(self, iteration: Iteration) -> None:
         if iteration.number % max(self.verbose_interval, 1) == 0:

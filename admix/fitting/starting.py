@@ -9,17 +9,20 @@ import torch
 
 from admix.data.problem import Problem
 from admix.data.profile import Profile
+from admix.data.source import Source
 from admix.errors import InputError
-from admix.fitting.spec import FitSpec
+from admix.fitting.spec import GIVEN_VALUES, FitSpec
 from admix.fitting.workspace import Workspace
+from admix.losses import NLL
 from admix.models import Family, Gaussian, Mixture
 from admix.models.mixture import gaussian_part
 from admix.passes.chunks import check_support
+from admix.passes.statistics import scatter_about
 from admix.solvers.settings import Settings
 from admix.solvers.solver import Solver
 from admix.solvers.starts import methods
 from admix.solvers.starts.rare_groups import seek_rare_groups
-from admix.solvers.starts.seeding import follow_first_process
+from admix.solvers.starts.seeding import follow_first_process, initialize
 
 
 def blank_model(spec: FitSpec, problem: Problem) -> Mixture:
@@ -29,26 +32,27 @@ def blank_model(spec: FitSpec, problem: Problem) -> Mixture:
         remedy = "Give more rows or fewer components; one variable's values go in one column."
         raise InputError(
             f"The data has {n} row{'s' * (n != 1)} (n_samples={n}), too few for n_components="
-            f"{k}. {remedy if n else 'Check that the input holds more than a header.'}"
+            f"{k}. Expected n_samples >= n_components. "
+            f"{remedy if n else 'Check that the input holds more than a header.'}"
         )
-    profile, noise = _profile_for(spec, problem), None
+    profile, noise = problem.profile, None
     if spec.noise:
         noise = -float((profile.maximum - profile.minimum)[~profile.is_constant].log().sum())
     if (given := spec.given_model) is not None:
-        model = _copied(given, "starting model", k, problem)
-        model.components.prepare(profile)
-        if spec.noise and not model.has_noise:
-            model = Mixture(model.components, model.weights.detach(), noise_log_density=noise)
-            model.freeze(*given.frozen)
+        model = _continued(_copied(given, "starting model", k, problem), spec, problem, noise)
     else:
-        model = Mixture(_family(spec, problem, profile), noise_log_density=noise)
+        model = _prepared(Mixture(_family(spec, problem), noise_log_density=noise), spec, problem)
+    check_known(source, k)
+    check_support(model.components, source)
+    return model.freeze(*([spec.freeze] if isinstance(spec.freeze, str) else spec.freeze))
+
+
+def check_known(source: Source, k: int) -> None:
     if source.known is not None and ((source.known < -1) | (source.known >= k)).any():
         raise InputError(
             f"The known labels name {int(source.known.max()) + 1} classes, from "
             f"{int(source.known.min())}. With {k} components, give 0 to {k - 1}, or -1 for unknown."
         )
-    check_support(model.components, source)
-    return model.freeze(*([spec.freeze] if isinstance(spec.freeze, str) else spec.freeze))
 
 
 def start(
@@ -61,7 +65,9 @@ def start(
 ) -> None:
     """Give a blank model its first parameters. Each `attempt` draws its own random numbers."""
     problem = space.problem
-    if spec.given_model is None:
+    if spec.continued is not None:
+        _set_given(model, spec.replace(**dict.fromkeys(set(GIVEN_VALUES) - set(spec.changed))))
+    elif spec.given_model is None:
         # Set before the start too, since that leaves frozen groups alone and builds on them.
         _set_given(model, spec)
         if spec.init is not None:
@@ -71,6 +77,9 @@ def start(
                 methods.start_around(model, problem, _gaussian(model).loc.detach().clone())
         elif solver.starts_itself(model, problem):
             pass
+        elif spec.init_params == "auto" and model.components.is_variational:
+            # The portfolio seeks a use for every component, which leaves none to be emptied.
+            methods.start_by_name(model, problem, settings, "kmeans", attempt)
         elif spec.init_params == "auto" and model.n_components > 1:
             methods.check_distinct_rows(problem, model.n_components)
             portfolio = space.portfolio(spec.kind, attempt)
@@ -84,13 +93,68 @@ def start(
     follow_first_process(model, problem)
 
 
+def _continued(model: Mixture, spec: FitSpec, problem: Problem, noise: float | None) -> Mixture:
+    """A given model, made to agree with the arguments that have changed since its fit."""
+    changed = set(spec.changed if spec.continued is not None else ())
+    if "freeze" in changed:
+        model.freeze(*model.frozen, frozen=False)
+    frozen = model.frozen
+    if (spec.noise and not model.has_noise) or (not spec.noise and "noise" in changed):
+        weights = model.logits.detach()[: model.n_components].softmax(0)
+        model = Mixture(model.components, weights, noise_log_density=noise).freeze(*frozen)
+    if not (options := changed - FitSpec.__dataclass_fields__.keys() | changed & {"family"}):
+        return _prepared(model, spec, problem)
+    other = Mixture(_family(spec, problem), noise_log_density=noise)
+    if options <= set(other.components.fitting_options):
+        other.load_state_dict(model.state_dict())
+        return _prepared(other, spec, problem).freeze(*frozen)
+    # The parameters would mean something else, so only the memberships carry over.
+    with torch.no_grad():
+        shares = model.responsibilities(problem.sample.x)[:, : model.n_components]
+    check_support(other.components, problem.source)
+    initialize(_prepared(other, spec, problem), problem.sample, shares)
+    return other
+
+
+def _prepared(model: Mixture, spec: FitSpec, problem: Problem) -> Mixture:
+    """With the floors and priors that this data sets."""
+    family, profile = model.components, _profile_for(spec, problem)
+    if spec.given_model is not None:
+        family.prepare(profile)
+    if family.is_variational:
+        _check_variational(spec)
+        diagonal = _gaussian(model).covariance.diagonal
+        scatter = scatter_about(problem.source, profile.mean, diagonal=diagonal)
+        family.take_priors_from(profile, scatter)
+    return model
+
+
+def _check_variational(spec: FitSpec) -> None:
+    settings = spec.settings()
+    asked = {
+        f"solver={spec.solver!r}": spec.solver not in ("auto", "em"),
+        "a loss": [type(term) for _, term in settings.loss.terms()] != [NLL],
+        "a temperature": set(settings.temperatures) != {1} or spec.regularizer != "entropy",
+        "batch_size": spec.batch_size is not None,
+        "noise": spec.noise,
+        "freeze": bool(spec.freeze),
+        "weights_init": spec.weights_init is not None,
+    }
+    if refused := [name for name, is_asked in asked.items() if is_asked]:
+        raise InputError(
+            f"Variational Bayes does not take {' or '.join(refused)}. Leave that out, or fit the "
+            "gaussian family."
+        )
+
+
 def _profile_for(spec: FitSpec, problem: Problem) -> Profile:
     # Looking for cells takes a sample, which a fit from a given start may otherwise never need.
     is_settled = spec.options.get("reg_covar") is not None or "cells" in spec.options
     return problem.profile if is_settled else problem.with_cells
 
 
-def _family(spec: FitSpec, problem: Problem, profile: Profile) -> Family:
+def _family(spec: FitSpec, problem: Problem) -> Family:
+    profile = _profile_for(spec, problem)
     if isinstance(spec.family, Family):
         family: Family = _copied(spec.family, "family", spec.k, problem)
         family.prepare(profile)
@@ -127,8 +191,8 @@ def _set_given(model: Mixture, spec: FitSpec) -> None:
         means, loc = torch.from_numpy(np.array(spec.means_init, dtype=float)), _gaussian(model).loc
         if means.shape != loc.shape or not means.isfinite().all():
             raise InputError(
-                f"means_init has shape {tuple(means.shape)}. Give finite values of shape "
-                f"{tuple(loc.shape)}."
+                f"means_init has shape {tuple(means.shape)}. The parameter 'means' should have the "
+                f"shape of {tuple(loc.shape)}, with finite values."
             )
         loc.copy_(means)
     if spec.precisions_init is not None:

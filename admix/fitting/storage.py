@@ -16,7 +16,7 @@ from admix._files import atomic_path
 from admix._limits import MAX_MODEL_BYTES
 from admix.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write_tree(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:

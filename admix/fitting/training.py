@@ -36,6 +36,7 @@ class Interrupted(KeyboardInterrupt):
         self.fitted = fitted
 
 
+@torch.inference_mode(False)
 def fit(data: Input, spec: FitSpec) -> Fitted:
     """Fit one model, resuming from the spec's checkpoint if it says so."""
     saved = read_checkpoint(spec.checkpoint, data.source.peers) if spec.resume else None
@@ -43,6 +44,7 @@ def fit(data: Input, spec: FitSpec) -> Fitted:
     return _Training(space, spec).run(saved)
 
 
+@torch.inference_mode(False)
 def fit_many(space: Workspace, specs: Sequence[FitSpec]) -> list[Fitted | FitError]:
     """Fit several models to one data set, across the cores where that pays.
 
@@ -114,7 +116,9 @@ class _Training:
         run.result = self.solver.solve(run.model, problem, settings)
         if run.result.reason == "interrupted":
             raise KeyboardInterrupt
-        if self.n_attempts > 1:
+        if self.n_attempts > 1 and run.model.components.is_variational:
+            run.merit = max(run.result.history, default=0.0)
+        elif self.n_attempts > 1:
             objective = Objective(run.model, problem, settings).evaluate(-1).objective
             run.model.zero_grad()
             run.merit = objective - COLLAPSE_COST * n_collapsed(run.model)
@@ -168,6 +172,7 @@ class _Training:
             history=list(result.history),
             n_samples=self.problem.profile.total_weight,
             details=result.details,
+            lead_in=tuple(self.settings.lead_in),
             **figures,
         )
         return Fitted(model, self.space.schema, record, assignment, self.space.projection)

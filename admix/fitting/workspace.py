@@ -4,12 +4,14 @@ import copy
 from typing import Any
 
 import numpy as np
+import torch
 
 from admix import kernels
 from admix.data.inputs import Input, Schema, agreed, read_input
 from admix.data.pca import Projection
 from admix.data.problem import Problem
 from admix.distributed import world
+from admix.errors import InputError
 from admix.fitting import arguments
 from admix.fitting.spec import FitSpec
 from admix.models.registry import is_built_in
@@ -19,6 +21,7 @@ from admix.solvers.starts.portfolio import Portfolio
 _LEAST_THREADED_WORK = 3e6
 
 
+@torch.inference_mode(False)
 def read(
     X: Any, spec: FitSpec, weight: Any = None, known: Any = None, expected: Schema | None = None
 ) -> Input:
@@ -26,11 +29,22 @@ def read(
     coded = spec.kind.coded_columns(spec.options)
     data = read_input(X, weight=weight, known=known, expected=expected, categorical=coded)
     source = data.source
+    source = source.replace(
+        blocks=[_trainable(block) for block in source.blocks],
+        weight=_trainable(source.weight),
+        known=_trainable(source.known),
+    )
     if spec.device is not None:
         source = source.replace(device=arguments.device_from(spec.device))
     if spec.distributed and source.peers.size == 1:
         source = source.replace(peers=world())
     return Input(agreed(source, data.schema), data.schema)
+
+
+def _trainable(values: Any) -> Any:
+    """The same memory, as a tensor that autograd may keep even if inference mode made it."""
+    is_barred = isinstance(values, torch.Tensor) and values.is_inference()
+    return torch.from_dlpack(values) if is_barred else values
 
 
 class Workspace:
@@ -44,6 +58,8 @@ class Workspace:
         kernels.choose_backend(spec.backend, source.device)
         k = spec.k
         if spec.continued is not None:
+            if "pca" in spec.changed:
+                raise InputError("A warm start keeps its projection. To change pca, fit afresh.")
             self.projection = spec.continued.projection
         elif spec.pca is not None:
             self.projection = Projection.fit(source, arguments.whole_number("pca", spec.pca, 1))

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from admix.data.source import Source
 from admix.errors import InputError
 from admix.losses.base import Prior
 from admix.losses.chen_tan import elliptical_part, imagined_rows_cost
+from admix.models.arrays import tensor_from
 from admix.models.mixture import Mixture
 
 
@@ -19,7 +19,7 @@ class Shrinkage(Prior):
 
     def __init__(self, rows: float, covariance: Any) -> None:
         super().__init__()
-        self.rows, self.covariance = float(rows), torch.as_tensor(covariance, dtype=torch.float64)
+        self.rows, self.covariance = float(rows), tensor_from(covariance, "covariance").double()
         self._target = self.covariance
 
     def prepare(self, model: Mixture, source: Source) -> None:

@@ -1,5 +1,6 @@
 """Mixtures and their component families, as `nn.Module`s."""
 
+from admix.models.bayesian import BayesianGaussian
 from admix.models.exponential_families import (
     Bernoulli,
     Binomial,
@@ -21,6 +22,7 @@ from admix.models.skew import SkewNormal, SkewT
 from admix.models.student_t import StudentT
 
 __all__ = [
+    "BayesianGaussian",
     "Bernoulli",
     "Binomial",
     "Categorical",

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import psutil
 import torch
 from torch import Tensor, nn
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from admix import kernels
 from admix.data.profile import Profile
 from admix.errors import InputError
+from admix.models.arrays import tensor_from
 from admix.models.covariance import Covariance, build_covariance, structure_code
 from admix.models.covariance.base import solve_lower
 from admix.models.family import Family
@@ -64,11 +64,10 @@ class Elliptical(Family):
         cls, loc: Any, covariance: Any, covariance_type: str = "full", **options: Any
     ) -> Self:
         """Components with means `(k, d)` and covariances shaped as `set_covariance` takes them."""
-        means = loc.detach() if isinstance(loc, Tensor) else torch.tensor(np.asarray(loc))
+        means = tensor_from(loc, "loc")
         if means.ndim != 2 or not means.isfinite().all():
             raise InputError(f"loc must be finite and (k, d); its shape is {tuple(means.shape)}.")
-        dtype = torch.float32 if means.dtype == torch.float32 else torch.float64
-        family = cls(len(means), means.shape[1], covariance_type, **options).to(means.device, dtype)
+        family = cls(len(means), means.shape[1], covariance_type, **options).to(means)
         family.loc.data.copy_(means)
         family.set_covariance(covariance)
         return family
@@ -100,9 +99,7 @@ class Elliptical(Family):
         diagonal structures.
         """
         k, d, diagonal = self.n_components, self.n_features, self.covariance.diagonal
-        if not isinstance(covariance, Tensor):
-            covariance = torch.tensor(np.asarray(covariance, dtype=np.float64))
-        given = covariance.to(self.loc.device, torch.float64)
+        given = tensor_from(covariance, "covariance").to(self.loc.device, torch.float64)
         shapes = [(k, d), (k,), (k, d, d)] if diagonal else [(k, d, d), (d, d)]
         if given.shape not in shapes:
             raise InputError(
@@ -253,6 +250,11 @@ class Elliptical(Family):
             rows, covariance = statistics.prior
             scatter, mass = scatter + rows * covariance, mass + rows
         sample = self.guard(per_mass(scatter, mass), diagonal=diagonal)
+        self.fit_structure(sample, mass, first_time=first_time)
+
+    def fit_structure(self, sample: Tensor, mass: Tensor, *, first_time: bool) -> None:
+        """Fit the structure to sample covariances, widening them if they are singular."""
+        diagonal = self.covariance.diagonal
         (self.covariance.start if first_time else self.covariance.fit)(sample, mass)
         for ridge in _RESCUE_RIDGES:
             if sample.is_meta or all(p.sum().isfinite() for p in self.covariance.parameters()):

@@ -12,6 +12,7 @@ from admix import kernels
 from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.models.covariance import Covariance
+from admix.models.mixing import Mixing
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Units
 
@@ -53,6 +54,9 @@ class Family(nn.Module):
     is_normalized: ClassVar[bool] = True  # whether `log_prob` is a density in the rows' own units
     # The values of `covariance_type` that a search compares; none if it takes no such option.
     searched_structures: ClassVar[Sequence[str]] = ()
+    # Options that steer a fit, but do not change what the parameters mean.
+    fitting_options: ClassVar[Sequence[str]] = ("reg_covar", "cells")
+    is_variational: ClassVar[bool] = False  # whether the parameters describe a posterior
 
     def __init__(self, n_components: int, n_features: int) -> None:
         super().__init__()
@@ -229,6 +233,19 @@ class Family(nn.Module):
     def chunk_rows(self) -> int:
         """Rows per call of `expect` that keep its temporaries small."""
         return max(2**18 // (self.n_components * self.n_features), 64)
+
+    # Variational Bayes
+
+    def new_mixing(self) -> Mixing:
+        """How a mixture of these components weighs them."""
+        return Mixing()
+
+    def take_priors_from(self, profile: Profile, scatter: Tensor) -> None:
+        """Set the priors. `scatter` is the data's summed squares, shaped like one component's."""
+
+    def log_normalizer(self) -> Tensor:
+        """Of the posterior, summed over components."""
+        raise NotImplementedError
 
     # Cells. The mixture and the passes apply these two, so `log_prob` stays the plain density.
 

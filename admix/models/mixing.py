@@ -24,3 +24,7 @@ class Mixing(nn.Module):
 
     def n_parameters(self, logits: Tensor) -> int:
         return logits.shape[-1] - 1
+
+    def log_normalizer(self) -> Tensor:
+        """Of the posterior, if it is one."""
+        raise NotImplementedError

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from admix.errors import InputError
+from admix.models.arrays import tensor_from
 from admix.models.assignment import Assignment
 from admix.models.family import Expectation, Family
 from admix.models.gaussian import Gaussian
@@ -44,9 +45,15 @@ class Mixture(nn.Module):
         self, components: Family, weights: Any = None, *, noise_log_density: float | None = None
     ) -> None:
         super().__init__()
-        self.components = components
-        self.mixing = Mixing()
+        if not isinstance(components, Family):
+            raise InputError(
+                f"A Mixture is made of a family of components, not of {components!r}. For 3 "
+                "Gaussians in 2 columns, write admix.Mixture(admix.models.Gaussian(3, 2)). To fit "
+                "data, use admix.GaussianMixture(3).fit(X)."
+            )
         like = next(components.parameters(), torch.empty(0)).detach()
+        self.components = components
+        self.mixing = components.new_mixing().to(like)
         noise = None if noise_log_density is None else like.new_tensor(noise_log_density)
         self.register_buffer("noise_log_density", noise)
         self.logits = nn.Parameter(like.new_zeros(components.n_components + self.has_noise))
@@ -88,7 +95,7 @@ class Mixture(nn.Module):
     @torch.no_grad()
     def set_weights(self, weights: Any) -> None:
         """Set the weights. If the noise component's is left out, it gets a small share."""
-        values = torch.as_tensor(weights, dtype=torch.float64, device=self.logits.device)
+        values = tensor_from(weights, "weights").to(self.logits.device, torch.float64)
         if self.has_noise and values.shape == (self.n_components,):
             noise = values.new_tensor([_START_NOISE_WEIGHT])
             values = torch.cat([values * (1 - noise), noise])
@@ -193,7 +200,7 @@ class Mixture(nn.Module):
     @torch.no_grad()
     def conditional(self, columns: Sequence[int], values: Any) -> "Mixture":
         """The Gaussian mixture of the other columns, in order, given these columns' values."""
-        given = torch.as_tensor(values, dtype=self.logits.dtype, device=self.logits.device)
+        given = tensor_from(values, "values").to(self.logits)
         if given.shape != (len(columns),) or not given.isfinite().all():
             raise InputError(f"Give one finite value for each of the {len(columns)} columns.")
         weights = self.marginal(columns).responsibilities(given[None])[0]

@@ -365,6 +365,8 @@ def _parse_group(group: Any, n_features: int) -> tuple[type[Family], list[int], 
     kind, columns = family_class(group["family"]), group["columns"]
     if kind is Product:
         raise InputError("A product cannot hold another. List all the groups in one.")
+    if kind.is_variational:
+        raise InputError(f"A product cannot hold the {kind.name} family. Use gaussian.")
     columns = columns.tolist() if hasattr(columns, "tolist") else columns
     if not (
         isinstance(columns, list | tuple | range)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from admix.errors import InputError
+from admix.models.arrays import tensor_from
 from admix.models.mixture import Mixture
 from admix.models.separation import separation
 from admix.passes.tally import agreement
@@ -135,7 +136,7 @@ def _labelled(sample: Any, labels: Any) -> tuple[torch.Tensor, np.ndarray] | Non
     codes = np.asarray(labels)
     if codes.shape != (len(sample),) or codes.dtype.kind not in "iu":
         raise InputError("labels must hold one integer for each row of sample, or -1 for blank.")
-    rows = sample.detach() if isinstance(sample, torch.Tensor) else torch.tensor(np.asarray(sample))
+    rows = tensor_from(sample, "sample")
     known = codes >= 0
     return (rows[torch.from_numpy(known)], codes[known]) if known.any() else None
 

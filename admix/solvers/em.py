@@ -14,6 +14,7 @@ from admix.solvers.reseeding import STARVED_ROWS
 from admix.solvers.settings import Settings
 from admix.solvers.solver import Course, Solver, follow
 from admix.solvers.stopping import Aitken, SmallChange, tolerance
+from admix.solvers.variational import VariationalStep
 
 _MAX_ITER = 2000
 
@@ -41,14 +42,17 @@ class EM(Solver):
             self._compiled_stop(model, problem, settings),
         )
         step = None if stop is None else compiled.in_place_of(course, problem, settings, stop)
-        if step is None:
-            return follow(course, settings)
-        monitor = settings.monitor
-        result = None if monitor.callbacks or monitor.checkpoint or monitor.resume else step.whole()
-        return result or follow(course._replace(step=step, rule=step.has_converged), settings)
+        if step is not None:
+            monitor = settings.monitor
+            by_steps = monitor.callbacks or monitor.checkpoint or monitor.resume or settings.lead_in
+            if not by_steps and (result := step.whole()) is not None:
+                return result
+            course = course._replace(step=step, rule=step.has_converged)
+        return follow(course, settings)
 
     def course(self, model: Mixture, problem: Problem, settings: Settings) -> Course:
-        plain, tol = EMStep(model, problem, settings), tolerance(model, problem, settings)
+        kind = VariationalStep if model.components.is_variational else EMStep
+        plain, tol = kind(model, problem, settings), tolerance(model, problem, settings)
         if self._accelerates(settings):
             step = Squarem(plain, tol)
             return Course(step, step.has_converged, tol, _MAX_ITER)

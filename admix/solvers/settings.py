@@ -35,7 +35,10 @@ class EMPenalty(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """None leaves the choice to the solver. `temperatures` go one per iteration; the last holds."""
+    """None leaves the choice to the solver. `temperatures` go one per iteration; the last holds.
+
+    `lead_in` has the last objectives of the fit that this one continues.
+    """
 
     loss: Loss = field(default_factory=NLL)
     temperatures: Sequence[float] = (1.0,)
@@ -46,6 +49,7 @@ class Settings:
     batch_size: int | None = None
     learning_rate: float | None = None
     start_given: bool = False
+    lead_in: Sequence[float] = ()
     monitor: Monitor = field(default_factory=Monitor)
 
     def assignment(self, iteration: int = -1) -> Assignment:

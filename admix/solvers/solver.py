@@ -7,7 +7,7 @@ from admix.data.problem import Problem
 from admix.models.mixture import Mixture
 from admix.solvers.loop import Result, Step, StoppingRule, run
 from admix.solvers.settings import Settings
-from admix.solvers.stopping import choose_rule
+from admix.solvers.stopping import Continuing, choose_rule
 
 
 class Course(NamedTuple):
@@ -40,4 +40,6 @@ class Solver:
 
 def follow(course: Course, settings: Settings) -> Result:
     rule = choose_rule(settings, course.tol, course.rule)
+    if settings.lead_in:
+        rule = Continuing(rule, settings, course.tol)
     return run(course.step, rule, settings.iterations(course.max_iter), settings.monitor)

@@ -61,6 +61,24 @@ class Stall:
         return len(recent) > self.patience and max(recent) - min(recent) < self.tol
 
 
+class Continuing:
+    """A rule for a warm start, whose first iterations are also judged with the last fit's.
+
+    Otherwise a fit that is stepped by hand would never have the history to be seen converging.
+    """
+
+    def __init__(self, rule: StoppingRule, settings: Settings, tol: float) -> None:
+        self.rule, self.lead_in, self.calls = rule, settings.lead_in, 0
+        plain = Aitken(tol) if settings.tol is None else SmallChange(tol)
+        self.joined = choose_rule(settings, tol, plain)
+
+    def __call__(self, history: Sequence[float]) -> bool:
+        self.calls += 1
+        # An accelerated third step may be undone, and a shorter history has been disturbed.
+        is_early = len(history) == self.calls < 3
+        return self.rule(history) or (is_early and self.joined([*self.lead_in, *history]))
+
+
 def tolerance(model: Mixture, problem: Problem, settings: Settings) -> float:
     """`tol`, or by default a sliver of the half nat per parameter that chance alone gains."""
     if settings.tol is not None:

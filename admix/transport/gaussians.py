@@ -10,6 +10,7 @@ from torch import Tensor
 
 from admix.errors import InputError
 from admix.models import Gaussian, Mixture
+from admix.models.arrays import tensor_from
 from admix.models.covariance.factored import Cholesky
 
 
@@ -74,7 +75,7 @@ def unpack_all(
         raise InputError("There are no mixtures. Give at least one.")
     n_features = unpack(mixtures[0])[1].loc.shape[1]
     parts = [unpack(mixture, n_features) for mixture in mixtures]
-    size = torch.as_tensor([1.0] * len(parts) if sizes is None else sizes, dtype=torch.float64)
+    size = tensor_from([1.0] * len(parts) if sizes is None else sizes, "sizes").double()
     if size.shape != (len(parts),) or not ((size > 0) & size.isfinite()).all():
         raise InputError(
             f"The sizes are {size.tolist()}. Give one positive number for each of the "

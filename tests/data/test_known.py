@@ -132,3 +132,17 @@ def test_ranks_must_name_the_same_classes():
         on_two_ranks(list("aabb"), list("bbbb"))
     both = [pd.Categorical(list(own), ["a", "b"]) for own in ("aabb", "bbbb")]
     assert on_two_ranks(*both).known.tolist() == [1] * 4
+
+
+def test_a_saved_model_keeps_its_classes(iris, tmp_path):
+    x, species = iris
+    admix.GaussianMixture(3).fit(x, known_labels=NAMES[species]).save(tmp_path / "model")
+    loaded = admix.load(tmp_path / "model").partial_fit(x[100:], known_labels=NAMES[species[100:]])
+    assert loaded.fitted_.schema.classes == list(NAMES)
+
+
+def test_a_later_batch_cannot_name_a_component_that_is_not_there(iris):
+    x, species = iris
+    fit = admix.GaussianMixture(3).partial_fit(x, known_labels=species)
+    with pytest.raises(admix.InputError, match="With 3 components"):
+        fit.partial_fit(x, known_labels=species + 1)

@@ -110,3 +110,15 @@ def test_clustering_gives_the_data_sets_order_or_says_that_it_cannot():
             method(drawn)
     with pytest.warns(admix.AdmixWarning, match="labels_ cannot be matched"):
         found.fit(drawn)
+
+
+def test_a_random_draw_gives_no_values_per_row():
+    loader = data.DataLoader(DATASET, 8, sampler=SOME_ROWS["weighted"])
+    fit = admix.GaussianMixture(2, random_state=0).fit(loader)
+    for name in "predict", "predict_proba", "score_samples", "impute", "transport_plan":
+        with pytest.raises(admix.InputError, match="draws rows at random"):
+            getattr(fit, name)(loader)
+    with pytest.raises(admix.InputError, match="labels cannot be matched"):
+        fit.summary(loader, np.arange(N) % 2)
+    with pytest.raises(admix.InputError, match="starting labels cannot be matched"):
+        admix.GaussianMixture(2, init=np.arange(N) % 2).fit(loader)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from launching import torchrun
 from rank_cases import N_ROWS, parameters, shard
 from registry import EXAMPLES
@@ -14,6 +15,7 @@ import admix
 from admix.distributed import world
 
 CASES = [(name, "em") for name in EXAMPLES] + [("gaussian", "lbfgs"), ("gaussian", "sia")]
+CASES += [("gaussian", "variational")]
 
 
 def fit_case(name, solver):
@@ -22,6 +24,10 @@ def fit_case(name, solver):
     options = {"init": truth, "tol": 0, "max_iter": 2, "solver": solver, "random_state": 0}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        if solver == "variational":
+            labels = truth.responsibilities(torch.from_numpy(x)).argmax(1)
+            fit = admix.BayesianGaussianMixture(5, init=labels, max_iter=9, distributed=True)
+            return np.append(parameters(fit.fit(x)), fit.lower_bound_)
         return parameters(
             admix.MixtureModel(truth.n_components, distributed=True, **options).fit(x)
         )

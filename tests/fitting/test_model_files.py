@@ -16,8 +16,8 @@ def test_a_file_from_a_newer_format_says_so(saved):
     with safe_open(saved, "pt") as file:
         metadata = file.metadata()
     tensors = load(saved.read_bytes())
-    save_file(tensors, saved, {**metadata, "format_version": "3"})
-    with pytest.raises(InputError, match="format version 3.*Upgrade"):
+    save_file(tensors, saved, {**metadata, "format_version": "99"})
+    with pytest.raises(InputError, match="format version 99.*Upgrade"):
         admix.load(saved)
 
 

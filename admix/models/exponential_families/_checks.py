@@ -3,11 +3,10 @@
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from admix.errors import InputError
+from admix.models.arrays import tensor_from
 
 _CONDITIONS = {
     "finite": lambda values: values.isfinite(),
@@ -20,10 +19,9 @@ _CONDITIONS = {
 def table(name: str, given: Any, condition: str, like: Tensor | None = None) -> Tensor:
     """A parameter as `(k, d)`; `(k,)` means one column. Float32 stays, all else is float64."""
     try:
-        values = given.detach() if isinstance(given, Tensor) else torch.tensor(np.asarray(given))
+        values = tensor_from(given)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a table of numbers, one row per component.") from None
-    values = values if values.dtype == torch.float32 else values.double()
     shape = tuple(values.shape)
     if values.ndim == 1:
         values = values[:, None]

@@ -11,6 +11,7 @@ from admix import kernels
 from admix.data.problem import Problem
 from admix.data.sampling import draw
 from admix.errors import InputError
+from admix.models.arrays import tensor_from
 from admix.models.mixture import Mixture
 from admix.solvers import compiled
 from admix.solvers.settings import Settings
@@ -30,6 +31,9 @@ def start_by_name(
             f"Unknown init_params {method!r}. Use auto, random, {', '.join(_PARTITIONS)}."
         )
     rows, k, rng = problem.sample, model.n_components, problem.rng(f"start {attempt}")
+    if model.components.is_variational and len(rows.x) < k:  # the prior holds the spare ones
+        initialize_from_partition(model, rows, torch.arange(len(rows.x), device=rows.x.device))
+        return
     check_distinct_rows(problem, k)
     if method == "random" and k > 1:
         shares = torch.from_numpy(rng.random((len(rows.x), k))).to(rows.x.device)
@@ -52,20 +56,45 @@ def check_distinct_rows(problem: Problem, k: int) -> None:
 
 
 def start_from_labels(model: Mixture, problem: Problem, settings: Settings, labels: Any) -> None:
-    """One M-step from a label per row of this process: 0 to k - 1, or -1 for none."""
+    """One M-step from a label per row of this process: 0 to k - 1, or -1 for none.
+
+    `labels` may be memberships `(n, k)` instead.
+    """
     source, k = problem.source, model.n_components
-    given = torch.as_tensor(labels).cpu()
+    source.check_order("the starting labels")
+    given = tensor_from(labels, "init").cpu()
+    size = max(_LABELLED_CELLS // max(source.n_features, k), 10 * k)
+    if given.ndim == 2:
+        _start_from_memberships(model, problem, settings, given, size)
+        return
     if given.shape != (source.n_rows,) or ((given < -1) | (given >= k) | (given % 1 != 0)).any():
         raise InputError(
             f"The starting labels must be one whole number from 0 to {k - 1} for each of the "
             f"{source.n_rows} rows."
         )
-    size = max(_LABELLED_CELLS // max(source.n_features, k), 10 * k)
     rows = draw(source.replace(known=given.long()), size, problem.rng("labels"))
     assert rows.known is not None
     if (rows.known < 0).any() or not compiled.start(model, problem, settings, rows, rows.known):
         prior = settings.starting_prior(model, source)
         initialize(model, rows, memberships(rows.known, k), prior)
+
+
+def _start_from_memberships(
+    model: Mixture, problem: Problem, settings: Settings, shares: Tensor, size: int
+) -> None:
+    source, k = problem.source, model.n_components
+    if shares.shape != (source.n_rows, k) or not ((shares >= 0) & (shares <= 1 + 1e-6)).all():
+        raise InputError(
+            f"init has shape {tuple(shares.shape)}. Give a label for each of the {source.n_rows} "
+            f"rows, or memberships from 0 to 1 of shape {(source.n_rows, k)}."
+        )
+    # Generators in one state draw the same rows from both.
+    rows = draw(source, size, problem.rng("labels"))
+    beside = source.replace(
+        blocks=[shares], offsets=np.array([0, len(shares)]), n_features=k, dtype=torch.float64
+    )
+    drawn = draw(beside, size, problem.rng("labels")).x
+    initialize(model, rows, drawn, settings.starting_prior(model, source))
 
 
 def start_around(model: Mixture, problem: Problem, centers: Tensor) -> None:

@@ -40,6 +40,9 @@ def initialize(model: Mixture, rows: Rows, shares: Tensor, prior: Prior = None) 
     if model.logits.requires_grad:
         mass = (rows.weights() @ shares.double()).clamp_min(1e-12)
         model.set_weights(mass / mass.sum())
+        if model.components.is_variational:
+            with torch.no_grad():
+                model.mixing.update(model.logits, mass, mass.sum())
 
 
 def memberships(labels: Tensor, k: int) -> Tensor:
