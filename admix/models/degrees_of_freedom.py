@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from admix.errors import InputError
+from admix.models.reported import Reported, unnamed
 from admix.models.statistics import Statistics, per_mass
 
 DfOption = str | float | Sequence[float]
@@ -53,6 +54,12 @@ class DegreesOfFreedom(nn.Module):
             raise InputError(f"df is fixed at {self.option}. Build the family with another df.")
         checked = _checked(values, len(self.log_value), _ESTIMATED_RANGE)
         self.log_value.copy_(torch.tensor(checked, dtype=torch.float64).log())
+
+    def reported(self) -> Reported:
+        values, (low, high) = self()[:, None], _ESTIMATED_RANGE
+        held = (values < 1.001 * low) | (values > 0.999 * high)
+        is_estimated = isinstance(self.option, str)
+        return Reported("df", values, unnamed, "positive", held if is_estimated else None)
 
     def start(self) -> None:
         if self.log_value.requires_grad:

@@ -18,6 +18,7 @@ from admix.models.covariance.base import solve_lower
 from admix.models.family import Family
 from admix.models.guard import Guard
 from admix.models.incomplete import Conditioned, condition
+from admix.models.reported import Reported, by_column, off_diagonal
 from admix.models.statistics import Statistics, Sums, per_mass
 from admix.models.units import Units, prefixed
 
@@ -35,6 +36,8 @@ class Elliptical(Family):
     """
 
     searched_structures: ClassVar[Sequence[str]] = ("full",)
+    # What tables call `loc`, and the entries on and off the diagonal of `covariance`.
+    reported_names: ClassVar[Sequence[str]] = ("mean", "variance", "covariance")
 
     def __init__(
         self,
@@ -136,6 +139,20 @@ class Elliptical(Family):
             "loc": self.n_components * self.n_features,
             "covariance": self.covariance.n_parameters,
         }
+
+    def reported(self) -> list[Reported]:
+        center, diagonal, pairs = self.reported_names
+        variances = self.covariance.variances()
+        held = self.guard.is_at_limit(self.covariance.pivots(), variances)
+        if not self.covariance.diagonal:
+            held = held.any(-1, keepdim=True)  # a singular matrix is on the boundary as a whole
+        found = [
+            Reported(center, self.loc, by_column, "real", held),
+            Reported(diagonal, variances, by_column, "positive", held),
+        ]
+        if self.covariance.diagonal or self.n_features == 1:
+            return found
+        return [*found, off_diagonal(pairs, self.covariance_matrix, held)]
 
     def units(self) -> Units:
         return {

@@ -17,6 +17,7 @@ from admix.models.gaussian import Gaussian
 from admix.models.guard import Guard
 from admix.models.low_rank import LowRank, Posterior, principal_axes
 from admix.models.registry import register
+from admix.models.reported import Reported, by_column, by_column_and
 from admix.models.statistics import Statistics, Sums, per_mass
 from admix.models.units import Units
 
@@ -133,6 +134,17 @@ class FactorAnalyzer(Family):
             "loc": own.whitening(vectors=True),
             "loadings": (common if self.shared_loadings else own).whitening(),
         }
+
+    def reported(self) -> list[Reported]:
+        variances = self.moments()[1]
+        flat = self.guard.is_at_limit(variances.sqrt(), variances)
+        explained = self.guard.is_at_limit(self.noise.sqrt(), variances)
+        return [
+            Reported("mean", self.loc, by_column, "real", flat),
+            Reported("variance", variances, by_column, "positive", flat),
+            Reported("loading", self.loadings.flatten(1), by_column_and("factor", self.q)),
+            Reported("noise variance", self.noise, by_column, "positive", explained),
+        ]
 
     def project(self) -> None:
         if self.is_free("log_noise"):

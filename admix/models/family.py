@@ -13,6 +13,7 @@ from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.models.covariance import Covariance
 from admix.models.mixing import Mixing
+from admix.models.reported import Reported, from_raw
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Units
 
@@ -160,6 +161,19 @@ class Family(nn.Module):
         yield
         for name, value in held.items():
             self.get_parameter(name).requires_grad_(False).copy_(value)
+
+    def reported(self) -> list[Reported]:
+        """The parameters as tables of standard errors show them.
+
+        By default the raw ones, with `log_x` as a positive x and `logit_x` as a probability x.
+        """
+        sizes = self.n_components, self.n_features
+        return [from_raw(name, raw, *sizes) for name, raw in self.named_parameters()]
+
+    @property
+    def has_second_derivatives(self) -> bool:
+        """Whether autograd can differentiate `log_prob` twice. If not, gradients are differenced."""
+        return True
 
     def units(self) -> Units:
         """Standardised units, by parameter name, for raw parameters that carry the data's units."""

@@ -101,6 +101,11 @@ class Guard(nn.Module):
         variances.mul_(1 + ridge).clamp_(min=self.floor)
         return sample
 
+    def is_at_limit(self, pivots: Tensor, variances: Tensor) -> Tensor:
+        """Like `holds_up`, but with constant columns, and components that sit within one cell."""
+        held = self.holds_up(pivots, variances) | ~self.varies
+        return held if self.rounding is None else held | (pivots.square() <= 1.01 * self.rounding)
+
     def holds_up(self, pivots: Tensor, variances: Tensor) -> Tensor:
         """Which conditional variances `(..., k, d)` of varying columns owe their size to the guard."""
         bound = torch.maximum(4 * self.floor, 30 * self.ridge * variances)

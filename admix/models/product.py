@@ -14,6 +14,7 @@ from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.models.family import Expectation, Family
 from admix.models.registry import family_class, register
+from admix.models.reported import Reported
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Units, prefixed
 
@@ -157,6 +158,13 @@ class Product(Family):
     def group(self, name: str) -> list[nn.Parameter]:
         owners = [part for part in self._families if name in part.parameter_counts()]
         return [parameter for part in owners for parameter in part.group(name)]
+
+    def reported(self) -> list[Reported]:
+        return [own.among(columns) for part, columns in self._each() for own in part.reported()]
+
+    @property
+    def has_second_derivatives(self) -> bool:
+        return all(part.has_second_derivatives for part in self._families)
 
     def units(self) -> Units:
         units: Units = {}

@@ -11,6 +11,7 @@ from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption, t_log_de
 from admix.models.elliptical import Elliptical
 from admix.models.family import Expectation
 from admix.models.registry import register
+from admix.models.reported import Reported
 from admix.models.statistics import Statistics, Sums, per_mass
 
 _STRAY_DEVIATIONS = 10.0
@@ -38,6 +39,7 @@ class StudentT(Elliptical):
     """
 
     name = "t"
+    reported_names = ("mean", "scale variance", "scale covariance")
 
     def __init__(
         self,
@@ -120,6 +122,9 @@ class StudentT(Elliptical):
     def initialize(self, x: Tensor, responsibilities: Tensor) -> None:
         super().initialize(x, without_strays(x, responsibilities))
         self.df.start()
+
+    def reported(self) -> list[Reported]:
+        return [*super().reported(), self.df.reported()]
 
     def project(self) -> None:
         super().project()

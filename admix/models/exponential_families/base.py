@@ -102,6 +102,11 @@ class ExponentialFamily(Family):
                 if high is not None:
                     raw.clamp_(max=high)
 
+    def _at_limit(self, group: str) -> Tensor:
+        """Which raw values of a group lie on their bounds, or all but."""
+        raw, (low, high) = self.group(group)[0], self._bounds()[group]
+        return (raw < low + 1) | (raw > (torch.inf if high is None else high - 1))
+
     def magnitudes(self, mean: Tensor, scale: Tensor) -> list[Tensor]:
         # Discrete parameters are kept finite, and a probability of zero is no fault.
         return [] if self.discrete else super().magnitudes(mean, scale)

@@ -12,6 +12,7 @@ from admix.data.profile import Profile
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
 from admix.models.registry import register
+from admix.models.reported import Reported, by_column
 from admix.models.units import Units, scaled_by
 
 
@@ -70,6 +71,9 @@ class Binomial(ExponentialFamily):
 
     def describe_support(self, column: int) -> str:
         return f"whole numbers from 0 to {self.trials[column]} (the option trials)"
+
+    def reported(self) -> list[Reported]:
+        return [Reported("probability", self.probs, by_column, "unit", self._at_limit("probs"))]
 
     def moments(self) -> tuple[Tensor, Tensor]:
         mean = self._trials.to(self.logits.dtype) * self.probs

@@ -15,10 +15,12 @@ from admix.errors import InputError
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
 from admix.models.registry import register
+from admix.models.reported import Column, Reported
 
 # Starts see a column with more levels than this with some of them merged.
 _START_LEVELS = 256
 _UNUSED = 100 * LEAST
+_DENSE_LEVELS = 16  # per column, up to which one-hot rows are small
 
 
 @register
@@ -125,6 +127,20 @@ class Categorical(ExponentialFamily):
         )
         return {"probs": self.n_components * (used - self.n_features)}
 
+    def reported(self) -> list[Reported]:
+        probs = self._expected()
+
+        def terms(columns: Sequence[Column]) -> list[str | None]:
+            names = [
+                f"{column}={column.levels[code] if 0 <= code < len(column.levels) else code}"
+                for column, size in zip(columns, self.levels, strict=True)
+                for code in range(self.lowest, self.lowest + size)
+            ]
+            used = (probs.amax(0) > _UNUSED).tolist()
+            return [name if is_used else None for name, is_used in zip(names, used, strict=True)]
+
+        return [Reported("probability", probs, terms, "unit", probs <= _UNUSED)]
+
     def impute(self, x: Tensor, responsibilities: Tensor) -> Tensor:
         """`x` with each NaN replaced by its likeliest level, since codes have no mean."""
         likeliest = torch.stack([(responsibilities @ table).argmax(1) for table in self.probs], 1)
@@ -175,6 +191,9 @@ class Categorical(ExponentialFamily):
             cells = r.T[..., None].expand(-1, -1, self.n_features).flatten(1)
             return torch.zeros_like(table).index_add_(1, index.flatten(), cells)[:, :spare]
 
+        if table.requires_grad and spare <= _DENSE_LEVELS * self.n_features:
+            # The derivatives of a product are far quicker than those of a look-up.
+            return x.new_zeros(len(x), spare + 1).scatter_(1, index, 1.0) @ table.T, total
         return table.T.contiguous()[index].sum(1), total
 
     def _estimate(self, average: Tensor) -> dict[str, Tensor]:

@@ -9,6 +9,7 @@ from admix.data.profile import Profile
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import Bounds, PositiveFamily
 from admix.models.registry import register
+from admix.models.reported import Reported, by_column
 
 _FLOOR_SHARE = 1e-6
 
@@ -54,6 +55,9 @@ class Exponential(PositiveFamily):
 
     def in_support(self, x: Tensor) -> Tensor:
         return x >= 0
+
+    def reported(self) -> list[Reported]:
+        return [Reported("rate", self.rate, by_column, "positive", self._at_limit("rate"))]
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.log_mean.exp(), (2 * self.log_mean).exp()

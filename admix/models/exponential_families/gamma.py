@@ -10,6 +10,7 @@ from admix.data.profile import Profile
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import Bounds, PositiveFamily
 from admix.models.registry import register
+from admix.models.reported import Reported, by_column
 from admix.models.units import Units, scaled_by
 
 # Past the upper one, the terms of the log density cancel to a few digits.
@@ -65,6 +66,14 @@ class Gamma(PositiveFamily):
     @property
     def rate(self) -> Tensor:
         return (self.log_concentration - self.log_mean).exp()
+
+    def reported(self) -> list[Reported]:
+        held = self._at_limit("concentration")
+        return [
+            Reported("mean", self.mean, by_column, "positive", held),
+            Reported("shape", self.concentration, by_column, "positive", held),
+            Reported("rate", self.rate, by_column, "positive", held),
+        ]
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.mean, self.mean / self.rate

@@ -11,6 +11,7 @@ from admix.data.profile import Profile
 from admix.models.exponential_families import _checks
 from admix.models.exponential_families.base import Bounds, PositiveFamily
 from admix.models.registry import register
+from admix.models.reported import Reported, by_column
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Units, scaled_by
 
@@ -66,6 +67,13 @@ class LogNormal(PositiveFamily):
     @property
     def scale(self) -> Tensor:
         return self.log_scale.exp()
+
+    def reported(self) -> list[Reported]:
+        held = self._at_limit("scale")
+        return [
+            Reported("mean of log", self.loc, by_column, "real", held),
+            Reported("sd of log", self.scale, by_column, "positive", held),
+        ]
 
     def moments(self) -> tuple[Tensor, Tensor]:
         mean = (self.loc + self.scale.square() / 2).exp()

@@ -13,6 +13,7 @@ from admix.models.exponential_families import _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
 from admix.models.family import Expectation
 from admix.models.registry import register
+from admix.models.reported import Reported, by_column
 from admix.models.statistics import Sums
 
 
@@ -82,6 +83,9 @@ class Multinomial(ExponentialFamily):
             "The multinomial family cannot take missing counts, since a row's total is then "
             "unknown. Fill them, or use the poisson family."
         )
+
+    def reported(self) -> list[Reported]:
+        return [Reported("probability", self.probs, by_column, "unit", self._at_limit("probs"))]
 
     def moments(self) -> tuple[Tensor, Tensor]:
         mean = self.trials * self.probs

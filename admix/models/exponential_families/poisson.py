@@ -9,6 +9,7 @@ from torch import Tensor, distributions
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
 from admix.models.registry import register
+from admix.models.reported import Reported, by_column
 from admix.models.units import Units, scaled_by
 
 
@@ -48,6 +49,9 @@ class Poisson(ExponentialFamily):
 
     def in_support(self, x: Tensor) -> Tensor:
         return _checks.is_count(x)
+
+    def reported(self) -> list[Reported]:
+        return [Reported("rate", self.rate, by_column, "positive", self._at_limit("rate"))]
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.rate, self.rate

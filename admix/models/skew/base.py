@@ -12,6 +12,7 @@ from admix.models.covariance.base import solve_lower, tril_from_root
 from admix.models.degrees_of_freedom import DegreesOfFreedom, t_log_density
 from admix.models.elliptical import Elliptical
 from admix.models.family import Expectation
+from admix.models.reported import Reported, by_column_and
 from admix.models.skew import regression, start
 from admix.models.skew.latent import Latent, Posterior, half_line, with_gradient
 from admix.models.skew.orthant import orthant
@@ -33,6 +34,7 @@ class Skewed(Elliptical):
 
     df: DegreesOfFreedom | None
     n_points: Tensor
+    reported_names = ("location", "scale variance", "scale covariance")
 
     def __init__(
         self,
@@ -131,6 +133,15 @@ class Skewed(Elliptical):
             self.loc + start.HALF_NORMAL_MEAN * skew.sum(2),
             self.covariance.variances() + start.HALF_NORMAL_VARIANCE * skew.square().sum(2),
         )
+
+    def reported(self) -> list[Reported]:
+        terms = by_column_and("direction", self.q if self.skew_type == "full" else 1)
+        found = [*super().reported(), Reported("skew", self.skew.flatten(1), terms)]
+        return found if self.df is None else [*found, self.df.reported()]
+
+    @property
+    def has_second_derivatives(self) -> bool:
+        return False  # the chance that U > 0 comes with its gradient attached
 
     def units(self) -> Units:
         # Steps are sized by the whole spread: Σ alone may be nearly flat along the skew.
