@@ -17,19 +17,34 @@ struct Assignment {
   Words label[kTile] = {};  // set by hard assignments
 };
 
-// Replaces each cost by 2^((lowest - cost) * rate).
-ADMIX_INLINE void assign_softly(Index k, Tile* costs, Real rate, Real cutoff, Assignment& out) {
-  Tile lowest, total = {};
+template <int Count>
+ADMIX_INLINE void exponentiate(Tile* costs, const Tile& lowest, Real rate, Real cutoff,
+                               Tile& total) {
+  Vec t[Count * kTile];
+  ADMIX_EACH(i, Count * kTile) t[i] = (lowest[i % kTile] - costs[i / kTile][i % kTile]) * rate;
+  exp2_above(t, splat(cutoff));
+  ADMIX_EACH(i, Count * kTile) {
+    costs[i / kTile][i % kTile] = t[i];
+    total[i % kTile] += t[i];
+  }
+}
+
+ADMIX_INLINE void find_lowest(Index k, const Tile* costs, Tile& lowest) {
   ADMIX_EACH(v, kTile) lowest[v] = costs[0][v];
   for (Index c = 1; c < k; ++c)
     ADMIX_EACH(v, kTile) lowest[v] = lesser(costs[c][v], lowest[v]);
-  for (Index c = 0; c < k; ++c) {
-    ADMIX_EACH(v, kTile) {
-      const Vec share = exp2_above((lowest[v] - costs[c][v]) * rate, splat(cutoff));
-      costs[c][v] = share;
-      total[v] += share;
-    }
+}
+
+// Replaces each cost by 2^((lowest - cost) * rate).
+ADMIX_INLINE void assign_softly(Index k, Tile* costs, Real rate, Real cutoff, Assignment& out) {
+  Tile lowest, total = {};
+  find_lowest(k, costs, lowest);
+  Index c = 0;
+  // Three vectors alone would leave the multipliers waiting.
+  if constexpr (kTile < 4) {
+    for (; c + 2 <= k; c += 2) exponentiate<2>(costs + c, lowest, rate, cutoff, total);
   }
+  for (; c < k; ++c) exponentiate<1>(costs + c, lowest, rate, cutoff, total);
   ADMIX_EACH(v, kTile) {
     out.lowest[v] = lowest[v];
     out.total[v] = total[v];

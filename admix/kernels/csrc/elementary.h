@@ -12,23 +12,42 @@ constexpr int kExponentBias = kSingle ? 127 : 1023;
 // Added to a small number, this leaves the nearest integer in the low bits of the mantissa.
 constexpr Real kRounder = Real(Word(3) << (kMantissaBits - 1));
 
-// The Taylor polynomial of 2^f.
 template <int Degree>
-ADMIX_INLINE Vec exp2_series(Vec f) {
-  struct Terms {
-    double of[Degree + 1] = {1};
-    constexpr Terms() {
-      for (int i = 1; i <= Degree; ++i) of[i] = of[i - 1] * kLn2 / i;
-    }
-  };
-  constexpr Terms kTerms;
-  Vec sum = splat(Real(kTerms.of[Degree]));
-  ADMIX_EACH(i, Degree) sum = sum * f + Real(kTerms.of[Degree - 1 - i]);
-  return sum;
+struct TaylorOfExp2 {
+  double of[Degree + 1] = {1};
+  constexpr TaylorOfExp2() {
+    for (int i = 1; i <= Degree; ++i) of[i] = of[i - 1] * kLn2 / i;
+  }
+};
+
+// The least relative error, 2.3e-16, for |f| <= 1/2 with 2^0 exact. Taylor needs two more terms.
+constexpr double kMinimaxOfExp2[] = {1.0,
+                                     0.6931471805599492,
+                                     0.240226506959091,
+                                     0.05550410866448179,
+                                     0.009618129107983117,
+                                     0.001333355822580502,
+                                     0.0001540352999427996,
+                                     1.5252659424780699e-05,
+                                     1.3215653573307496e-06,
+                                     1.0208323581299106e-07,
+                                     7.038184046298943e-09};
+
+// Horner's rule, on all vectors in step: a processor cannot look far enough ahead to overlap
+// chains this long when they come one after another.
+template <int Terms, int Count>
+ADMIX_INLINE void polynomial(const double (&terms)[Terms], const Vec (&f)[Count],
+                             Vec (&sum)[Count]) {
+  ADMIX_EACH(v, Count) sum[v] = splat(Real(terms[Terms - 1]));
+  ADMIX_EACH(i, Terms - 1)
+    ADMIX_EACH(v, Count) sum[v] = sum[v] * f[v] + Real(terms[Terms - 2 - i]);
 }
 
-// 2^t for t <= 0, and exactly zero below `cutoff`, which is at least 1 - kExponentBias.
-ADMIX_INLINE Vec exp2_above(Vec t, Vec cutoff) {
+// Replaces each t <= 0 by 2^t, or by zero below `cutoff`, which is at least 1 - kExponentBias.
+template <int Count>
+ADMIX_INLINE void exp2_above(Vec (&t)[Count], Vec cutoff) {
+  constexpr TaylorOfExp2<6> kTaylor;
+  Vec fraction[Count], series[Count];
 #if defined(__AVX512F__) && ADMIX_BITS == 64
   // A table of 2^(i/16) fits in two registers and halves the polynomial.
   const Vec low = {1.0,
@@ -41,19 +60,32 @@ ADMIX_INLINE Vec exp2_above(Vec t, Vec cutoff) {
                    1.3542555469368927};
   const Vec high = {1.4142135623730951, 1.4768261459394993, 1.5422108254079407, 1.6104903319492543,
                     1.681792830507429,  1.7562521603732995, 1.8340080864093424, 1.9152065613971474};
-  const Vec shifted = t + kRounder / 16;
-  const Vec rounded = shifted - kRounder / 16;
-  const Vec power = _mm512_permutex2var_pd(low, (__m512i)shifted, high);
-  const auto keep = _mm512_cmp_pd_mask(t, cutoff, _CMP_NLT_UQ);
-  return _mm512_maskz_scalef_pd(keep, power * exp2_series<6>(t - rounded), rounded);
+  Vec shifted[Count];
+  ADMIX_EACH(v, Count) {
+    shifted[v] = t[v] + kRounder / 16;
+    fraction[v] = t[v] - (shifted[v] - kRounder / 16);
+  }
+  polynomial(kTaylor.of, fraction, series);
+  ADMIX_EACH(v, Count) {
+    const Vec power = _mm512_permutex2var_pd(low, (__m512i)shifted[v], high);
+    const auto keep = _mm512_cmp_pd_mask(t[v], cutoff, _CMP_NLT_UQ);
+    t[v] = _mm512_maskz_scalef_pd(keep, power * series[v], shifted[v] - kRounder / 16);
+  }
 #else
-  const Vec shifted = t + (kRounder + kExponentBias);
-  const Vec fraction = t - (shifted - (kRounder + kExponentBias));
-  const Vec power = (Vec)((Words)shifted << kMantissaBits);
-  // Masked before the product, which could otherwise be a slow subnormal.
-  const Words keep = ~(Words)(t < cutoff);
-  return (Vec)((Words)exp2_series < kSingle ? 6 : 12 > (fraction)&keep) *
-         (Vec)((Words)power & keep);
+  Vec power[Count];
+  ADMIX_EACH(v, Count) {
+    // 2^-kExponentBias comes out as zero, with no slow subnormal on the way.
+    const Vec kept = t[v] < cutoff ? splat(-kExponentBias) : t[v];
+    const Vec shifted = kept + (kRounder + kExponentBias);
+    fraction[v] = kept - (shifted - (kRounder + kExponentBias));
+    power[v] = (Vec)((Words)shifted << kMantissaBits);
+  }
+  if constexpr (kSingle) {
+    polynomial(kTaylor.of, fraction, series);
+  } else {
+    polynomial(kMinimaxOfExp2, fraction, series);
+  }
+  ADMIX_EACH(v, Count) t[v] = series[v] * power[v];
 #endif
 }
 

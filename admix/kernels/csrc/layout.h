@@ -14,6 +14,10 @@ namespace {
 constexpr int kMaxLaneFeatures = 10;  // up to here, moments are summed with rows across lanes
 constexpr int kPanelRows = kSingle ? 72 : 40;  // rows of one update of a full second moment
 constexpr int kDiagonalGroup = 2;              // diagonal components scored at once
+constexpr int kListStep = 6;                   // vectors of a list exponentiated at once
+// Listing before the exponential pays when less than this part of the shares is not zero.
+// AVX-512 has a cheap exponential, and never does so.
+constexpr double kSparseDensity = kVectorBytes == 64 ? 0 : kSingle ? 0.25 : 0.3;
 
 #if defined(ADMIX_RED_ZONES)
 constexpr Index kRedZone = 4 * kAlignment;
@@ -52,6 +56,7 @@ struct Shape {
   Index block_rows;   // rows between two flushes to float64
   bool diagonal, tied, student, hard;
   bool by_lanes, by_lists;  // how moments are summed; neither, when only scoring
+  bool may_be_sparse;       // a block with few shares takes sparse_shares.h and lists instead
 
   explicit Shape(const Job& job) : k(job.mixture.k), d(job.rows.d) {
     diagonal = job.mixture.diagonal;
@@ -66,13 +71,18 @@ struct Shape {
     // A hard assignment touches one component per row, whereas lanes visit them all.
     by_lanes = moments && d <= kMaxLaneFeatures && !(hard && k * lane_sums > 16 * kLanes);
     by_lists = moments && !by_lanes;
+    // Lists need a whole vector of features. With a very large k, their short blocks slow lanes.
+    const bool lists_pay = by_lists || (d >= larger(kLanes, 4) && k <= 256);
+    may_be_sparse = moments && !hard && !student && lists_pay && k * kSparseDensity > 1;
     // Listed rows are read again at the end of their block, so it should stay in the L2 cache.
     const Index cached = Index(1 << 18) / (Index(sizeof(Real)) * larger(d, k / 4));
-    const Index wanted = by_lanes ? 2048 : larger(smaller(cached, 1024), diagonal ? 1 : 256);
+    const Index listed = larger(smaller(cached, 1024), diagonal ? 1 : 256);
+    const Index wanted = by_lanes && !may_be_sparse ? 2048 : listed;
     block_rows = round_up(larger(smaller(wanted, job.rows.n), 1), kTileRows);
   }
 
-  Index list_capacity() const { return block_rows + kLanes; }
+  bool has_lists() const { return by_lists || may_be_sparse; }
+  Index list_capacity() const { return block_rows + kListStep * kLanes; }
 
   SumsLayout sums() const {
     SumsLayout at{};
@@ -131,17 +141,19 @@ struct Model {
 
 // One thread's working memory.
 struct Scratch {
-  Tile* columns;    // [width]: a tile of rows, transposed
-  Tile* solved;     // [d]
-  Tile* costs;      // [padded_k]; later the responsibilities, not yet normalised
-  Tile* tail_u;     // [k][2]: u and log u
-  Vec* tail_sums;   // [k][2]: r and r log u
-  Vec* lane_sums;   // [k][lane_sums]
-  Index* listed;    // [k]: the lengths of the lists
-  Real* list_r;     // [k][list_capacity]
-  Word* list_rows;  // [k][list_capacity]
-  Vec* panel;       // [width / kLanes][kPanelRows]
-  Real* staged;     // [block_rows][width], for rows that cannot be read in place
+  Tile* columns;     // [width]: a tile of rows, transposed
+  Tile* solved;      // [d]
+  Tile* costs;       // [padded_k]; later the responsibilities, not yet normalised
+  Tile* tail_u;      // [k][2]: u and log u
+  Vec* tail_sums;    // [k][2]: r and r log u
+  Vec* lane_sums;    // [k][lane_sums]
+  Index* listed;     // [k]: the lengths of the lists
+  Real* list_r;      // [k][list_capacity]
+  Word* list_rows;   // [k][list_capacity]
+  Real* row_lowest;  // [block_rows]
+  Real* row_totals;  // [block_rows]; later what normalises and weights each row
+  Vec* panel;        // [width / kLanes][kPanelRows]
+  Real* staged;      // [block_rows][width], for rows that cannot be read in place
 
   Scratch(const Shape& s, Arena& arena)
       : columns(arena.take<Tile>(s.width)),
@@ -150,10 +162,12 @@ struct Scratch {
         tail_u(arena.take<Tile>(s.student ? 2 * s.k : 0)),
         tail_sums(arena.take<Vec>(s.student ? 2 * s.k : 0)),
         lane_sums(arena.take<Vec>(s.by_lanes ? s.k * s.lane_sums : 0)),
-        listed(arena.take<Index>(s.by_lists ? s.k : 0)),
-        list_r(arena.take<Real>(s.by_lists ? s.k * s.list_capacity() : 0)),
-        list_rows(arena.take<Word>(s.by_lists ? s.k * s.list_capacity() : 0)),
-        panel(arena.take<Vec>(s.by_lists && !s.diagonal ? s.width / kLanes * kPanelRows : 0)),
+        listed(arena.take<Index>(s.has_lists() ? s.k : 0)),
+        list_r(arena.take<Real>(s.has_lists() ? s.k * s.list_capacity() : 0)),
+        list_rows(arena.take<Word>(s.has_lists() ? s.k * s.list_capacity() : 0)),
+        row_lowest(arena.take<Real>(s.may_be_sparse ? s.block_rows : 0)),
+        row_totals(arena.take<Real>(s.may_be_sparse ? s.block_rows : 0)),
+        panel(arena.take<Vec>(s.has_lists() && !s.diagonal ? s.width / kLanes * kPanelRows : 0)),
         staged(arena.take<Real>(s.block_rows * s.width)) {}
 };
 

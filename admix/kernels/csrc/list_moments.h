@@ -10,25 +10,32 @@ namespace {
 
 constexpr int kGatherVectors = kVectorBytes == 64 ? 8 : 4;
 
+// Lists `entry(cell, v)` for vector v of each cell of `scratch.costs`, less the lanes to drop.
 // `first_row` is the tile's place in its block.
-ADMIX_INLINE void list_shares(const Shape& s, const Scratch& scratch, const Tile& factor,
-                              Index first_row) {
+template <Drop What, class Entry>
+ADMIX_INLINE void extend_lists(const Shape& s, const Scratch& scratch, Index first_row, Real bound,
+                               Entry entry) {
   const Index k = s.k, capacity = s.list_capacity();
-  const Tile* shares = scratch.costs;
+  const Tile* cells = scratch.costs;
   Index* listed = scratch.listed;
   Real* r = scratch.list_r;
   Word* rows = scratch.list_rows;
-  Words lanes;
-  ADMIX_EACH(lane, kLanes) lanes[lane] = lane;
-  lanes += Word(first_row);
+  Words first[kTile];
+  ADMIX_EACH(v, kTile) first[v] = Words{} + Word(first_row + v * kLanes);
   for (Index c = 0; c < k; ++c, r += capacity, rows += capacity) {
     Index count = listed[c];
     ADMIX_EACH(v, kTile) {
-      count +=
-          keep_nonzero(shares[c][v] * factor[v], lanes + Word(v * kLanes), r + count, rows + count);
+      const Vec value = entry(cells[c][v], v);
+      count += keep_lanes<What>(value, splat(bound), first[v], r + count, rows + count);
     }
     listed[c] = count;
   }
+}
+
+ADMIX_INLINE void list_shares(const Shape& s, const Scratch& scratch, const Tile& factor,
+                              Index first_row) {
+  const auto weighted = [&](Vec share, int v) { return share * factor[v]; };
+  extend_lists<Drop::kEqual>(s, scratch, first_row, 0, weighted);
 }
 
 ADMIX_INLINE void list_labels(const Shape& s, const Scratch& scratch, const Assignment& assignment,

@@ -48,11 +48,7 @@ template <int Count>
 ADMIX_INLINE void transpose_columns(const Real* from, Index stride, Tile* columns) {
   for (int v = 0; v < kTile; ++v) {
     Vec square[kLanes];
-    ADMIX_EACH(i, kLanes) {
-      square[i] = load(from);
-      from += stride;
-    }
-    transpose(square);
+    load_transposed(from + v * kLanes * stride, stride, square);
     ADMIX_EACH(j, Count) columns[j][v] = square[j];
   }
 }
@@ -71,22 +67,22 @@ ADMIX_INLINE void load_tile(const Real* from, Index stride, Index d, Tile* colum
 
 // Row weights, with zero for the rows that pad a short tile.
 ADMIX_INLINE void load_weights(const Rows& rows, Index begin, Index count, Tile& weights) {
+  Real values[kTileRows];
   const auto copy = [&](const auto* from) {
-    Real values[kTileRows];
     if (count == kTileRows) {
       for (int i = 0; i < kTileRows; ++i) values[i] = Real(from[begin + i]);
     } else {
       for (int i = 0; i < kTileRows; ++i) values[i] = i < count ? Real(from[begin + i]) : 0;
     }
-    ADMIX_EACH(v, kTile) weights[v] = load(values + v * kLanes);
   };
   if (!rows.weight) {
-    for (int i = 0; i < kTileRows; ++i) weights[i / kLanes][i % kLanes] = i < count;
+    for (int i = 0; i < kTileRows; ++i) values[i] = i < count;
   } else if (rows.weight_is_float32) {
     copy(static_cast<const float*>(rows.weight));
   } else {
     copy(static_cast<const double*>(rows.weight));
   }
+  ADMIX_EACH(v, kTile) weights[v] = load(values + v * kLanes);
 }
 
 // Fetches rows ahead a few cache lines at a time, in the shadow of this tile's arithmetic.

@@ -26,6 +26,7 @@
 #else
 #define ADMIX_UNROLL _Pragma("GCC unroll 64")
 #endif
+#define ADMIX_UNROLL_BY_4 _Pragma("GCC unroll 4")
 // A loop that is unrolled completely, so that arrays indexed by it live in registers.
 #define ADMIX_EACH(i, count) \
   ADMIX_UNROLL               \
@@ -128,21 +129,29 @@ ADMIX_INLINE Vec square_root(Vec v) {
 #endif
 }
 
-// Writes the lanes where `value` is not zero, and their tags, side by side; returns how many.
-// May scribble on kLanes entries of each.
-ADMIX_INLINE int keep_nonzero(Vec value, Words tag, Real* values, Word* tags) {
+enum class Drop { kEqual, kBelow };
+
+// Writes side by side the lanes of `value` that are not equal to, or not below, `bound`, with their
+// numbers plus `first` as tags. Returns how many. May scribble on kLanes entries of each.
+template <Drop What>
+ADMIX_INLINE int keep_lanes(Vec value, Vec bound, Words first, Real* values, Word* tags) {
+#if defined(__AVX2__)
+  constexpr int kKeep = What == Drop::kEqual ? _CMP_NEQ_UQ : _CMP_NLT_UQ;
+#endif
 #if defined(__AVX512F__)
 #if ADMIX_BITS == 32
-  const auto keep = _mm512_cmp_ps_mask(value, Vec{}, _CMP_NEQ_UQ);
+  const auto keep = _mm512_cmp_ps_mask(value, bound, kKeep);
 #else
-  const auto keep = _mm512_cmp_pd_mask(value, Vec{}, _CMP_NEQ_UQ);
+  const auto keep = _mm512_cmp_pd_mask(value, bound, kKeep);
 #endif
+  Words numbers;
+  ADMIX_EACH(lane, kLanes) numbers[lane] = lane;
   store(values, ADMIX_X86(_mm512_maskz_compress)(keep, value));
-  store(tags, ADMIX_X86(_mm512_maskz_compress)(keep, (Vec)tag));
+  store(tags, ADMIX_X86(_mm512_maskz_compress)(keep, (Vec)(first + numbers)));
   return __builtin_popcount(keep);
 #elif defined(__AVX2__)
   // For each set of lanes, the 32-bit positions that bring them to the front.
-  struct Orders {
+  struct alignas(32) Orders {
     std::int32_t of[1 << kLanes][8] = {};
     constexpr Orders() {
       for (int keep = 0; keep < 1 << kLanes; ++keep) {
@@ -153,17 +162,22 @@ ADMIX_INLINE int keep_nonzero(Vec value, Words tag, Real* values, Word* tags) {
     }
   };
   static constexpr Orders kOrders;
-  const int keep = ADMIX_X86(_mm256_movemask)((Vec)(value != Vec{}));
+#if ADMIX_BITS == 32
+  const unsigned keep = _mm256_movemask_ps(_mm256_cmp_ps(value, bound, kKeep));
+#else
+  const unsigned keep = _mm256_movemask_pd(_mm256_cmp_pd(value, bound, kKeep));
+#endif
   const auto order = load<__m256i>(kOrders.of[keep]);
   store(values, _mm256_permutevar8x32_ps((__m256)value, order));
-  store(tags, _mm256_permutevar8x32_ps((__m256)tag, order));
+  // A 64-bit lane's number is half its upper position.
+  store(tags, first + ((Words)order >> (kSingle ? 0 : 33)));
   return __builtin_popcount(keep);
 #else
   int count = 0;
   ADMIX_EACH(lane, kLanes) {
     values[count] = value[lane];
-    tags[count] = tag[lane];
-    count += value[lane] != 0;
+    tags[count] = first[lane] + lane;
+    count += What == Drop::kEqual ? value[lane] != bound[lane] : !(value[lane] < bound[lane]);
   }
   return count;
 #endif
@@ -191,6 +205,26 @@ ADMIX_INLINE void transpose(Vec (&square)[kLanes]) {
     }
     ADMIX_EACH(i, kLanes) square[i] = next[i];
   }
+}
+
+// Loads kLanes vectors that lie `stride` apart, transposed.
+ADMIX_INLINE void load_transposed(const Real* from, Index stride, Vec (&square)[kLanes]) {
+#if defined(__AVX2__) && !defined(__AVX512F__) && ADMIX_BITS == 64
+  // Loading by halves spares the shuffles between halves, which are slow.
+  ADMIX_EACH(half, 2) {
+    const Real* at = from + 2 * half;
+    const auto join = [&](const Real* low) {
+      return _mm256_insertf128_pd(_mm256_castpd128_pd256(load<__m128d>(low)),
+                                  load<__m128d>(low + 2 * stride), 1);
+    };
+    const Vec even = join(at), odd = join(at + stride);
+    square[2 * half] = _mm256_unpacklo_pd(even, odd);
+    square[2 * half + 1] = _mm256_unpackhi_pd(even, odd);
+  }
+#else
+  ADMIX_EACH(i, kLanes) square[i] = load(from + i * stride);
+  transpose(square);
+#endif
 }
 
 }  // namespace

@@ -6,6 +6,7 @@
 #include "distances.h"
 #include "lane_moments.h"
 #include "list_moments.h"
+#include "sparse_shares.h"
 
 namespace admix {
 namespace {
@@ -17,6 +18,9 @@ class Sweep {
     const double rate = s_.hard ? 0 : 0.5 / (kLn2 * job.temperature);
     const double most = kSingle ? FLT_MAX : DBL_MAX;
     rate_ = Real(rate < most ? rate : most);
+    reach_ = s_.hard ? 0 : -kBelowRounding / rate_;
+    const Index bits_of_k = 64 - __builtin_clzll(s_.k);
+    tiles_left_ = tiles_per_product_ = larger(1, (kExponentBias - 1) / (kTile * bits_of_k));
   }
 
   void run(Index begin, Index end, double* sums) {
@@ -25,29 +29,36 @@ class Sweep {
       const Index wanted = smaller(s_.block_rows, end - begin);
       const Block block = next_block(job_.rows, s_, begin, wanted, scratch_.staged);
       Lookahead ahead = look_ahead(block, s_.d, steps);
-      if (sums) start_block();
       for (Index row = 0; row < block.count; row += kTileRows) {
         load_tile(block.data + row * block.stride, block.stride, s_.d, scratch_.columns);
         compute_costs(s_, model_, scratch_, ahead);
         ahead.at += kTileRows * block.stride * sizeof(Real);
         const Index count = smaller(kTileRows, block.count - row);
-        if (sums) {
-          add_tile(begin + row, row, count);
-        } else {
+        if (sums && row == 0) start_block();
+        if (!sums) {
           write_tile(begin + row, count);
+        } else if (sparse_) {
+          list_gaps(s_, scratch_, reach_, row);
+        } else {
+          add_tile(begin + row, row, count);
         }
       }
-      if (sums) finish_block(block, sums);
+      if (sums) finish_block(begin, block, sums);
       begin += block.count;
     }
   }
 
  private:
+  // The first tile's costs choose the method, so the choice does not depend on the threads.
   void start_block() {
+    sparse_ = s_.may_be_sparse && density(s_.k, scratch_.costs, reach_) < kSparseDensity;
     for (int lane = 0; lane < kLanes; ++lane) score_[lane] = weight_[lane] = 0;
     if (s_.student) __builtin_memset(scratch_.tail_sums, 0, 2 * s_.k * sizeof(Vec));
-    if (s_.by_lanes) __builtin_memset(scratch_.lane_sums, 0, s_.k * s_.lane_sums * sizeof(Vec));
-    if (s_.by_lists) __builtin_memset(scratch_.listed, 0, s_.k * sizeof(Index));
+    if (s_.by_lists || sparse_) {
+      __builtin_memset(scratch_.listed, 0, s_.k * sizeof(Index));
+    } else {
+      __builtin_memset(scratch_.lane_sums, 0, s_.k * s_.lane_sums * sizeof(Vec));
+    }
   }
 
   // `row` counts from the start of the data, `block_row` from the start of the block.
@@ -60,6 +71,18 @@ class Sweep {
     }
 
     Tile factor;
+    score_tile(a, row, count, factor);
+    if (s_.hard && s_.by_lists && !s_.student) {
+      return list_labels(s_, scratch_, a, factor, block_row, count);
+    }
+    if (s_.hard) write_indicators(s_.k, a, scratch_.costs);
+    if (s_.student) apply_tails(s_.k, factor, scratch_);
+    if (s_.by_lanes) return add_to_lanes(s_, model_, scratch_, factor);
+    list_shares(s_, scratch_, factor, block_row);
+  }
+
+  // Adds to the objective, and sets `factor` to each row's weight over its total.
+  ADMIX_INLINE void score_tile(const Assignment& a, Index row, Index count, Tile& factor) {
     Vec cost{}, log_total{}, weight{};
     if (job_.rows.weight || count < kTileRows) {
       load_weights(job_.rows, row, count, factor);
@@ -71,29 +94,48 @@ class Sweep {
         factor[v] /= a.total[v];
       }
     } else {
-      // Totals lie between 1 and k, so one logarithm of their product serves the tile.
-      Vec product = splat(1);
       ADMIX_EACH(v, kTile) {
         cost += a.lowest[v];
-        product *= a.total[v];
         factor[v] = s_.hard ? splat(1) : 1 / a.total[v];
       }
       weight = splat(kTile);
-      if (!s_.hard) log_total = logarithm(product);
+      if (!s_.hard) multiply_totals(a.total);
     }
     add_wide(score_, log_total * Real(job_.temperature) - cost * Real(0.5));
     add_wide(weight_, weight);
-
-    if (s_.hard && s_.by_lists && !s_.student) {
-      return list_labels(s_, scratch_, a, factor, block_row, count);
-    }
-    if (s_.hard) write_indicators(s_.k, a, scratch_.costs);
-    if (s_.student) apply_tails(s_.k, factor, scratch_);
-    if (s_.by_lanes) return add_to_lanes(s_, model_, scratch_, factor);
-    list_shares(s_, scratch_, factor, block_row);
   }
 
-  void finish_block(const Block& block, double* sums) const {
+  // Totals lie between 1 and k, so one logarithm of their product serves several tiles.
+  ADMIX_INLINE void multiply_totals(const Tile& total) {
+    ADMIX_EACH(v, kTile) product_ *= total[v];
+    if (--tiles_left_ == 0) take_logarithm();
+  }
+
+  void take_logarithm() {
+    add_wide(score_, logarithm(product_) * Real(job_.temperature));
+    product_ = splat(1);
+    tiles_left_ = tiles_per_product_;
+  }
+
+  ADMIX_NOINLINE void finish_sparse_shares(Index begin, Index count) {
+    exponentiate_lists(s_, scratch_, rate_);
+    for (Index row = 0; row < count; row += kTileRows) {
+      Assignment a;
+      Tile factor;
+      ADMIX_EACH(v, kTile) {
+        a.lowest[v] = load(scratch_.row_lowest + row + v * kLanes);
+        a.total[v] = load(scratch_.row_totals + row + v * kLanes);
+      }
+      score_tile(a, begin + row, smaller(kTileRows, count - row), factor);
+      ADMIX_EACH(v, kTile) store(scratch_.row_totals + row + v * kLanes, factor[v]);
+    }
+    if (job_.rows.weight) return scale_lists<true>(s_, scratch_, scratch_.row_totals);
+    scale_lists<false>(s_, scratch_, scratch_.row_totals);
+  }
+
+  void finish_block(Index begin, const Block& block, double* sums) {
+    if (sparse_) finish_sparse_shares(begin, block.count);
+    take_logarithm();
     const SumsLayout at = s_.sums();
     for (int lane = 0; lane < kLanes; ++lane) {
       sums[at.objective] += score_[lane] + weight_[lane] * model_.header->peak;
@@ -102,7 +144,7 @@ class Sweep {
       sums[at.mass + c] += sum_lanes(scratch_.tail_sums[2 * c]);
       sums[at.log_scale + c] += sum_lanes(scratch_.tail_sums[2 * c + 1]);
     }
-    if (s_.by_lanes) return flush_lanes(s_, scratch_, sums);
+    if (s_.by_lanes && !sparse_) return flush_lanes(s_, scratch_, sums);
     flush_lists(s_, model_, scratch_, block, sums);
   }
 
@@ -155,7 +197,11 @@ class Sweep {
   const Shape s_;
   const Model model_;
   const Scratch scratch_;
-  Real rate_;  // from cost to powers of two
+  Real rate_;            // from cost to powers of two
+  Real reach_;           // a cost further than this above its row's lowest gets no share
+  bool sparse_ = false;  // this block's method
+  Vec product_ = splat(1);
+  Index tiles_per_product_, tiles_left_;
   double score_[kLanes], weight_[kLanes];
 };
 
