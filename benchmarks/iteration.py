@@ -262,7 +262,8 @@ def report_scaling(args: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", default="ABCDEF", help="letters; default: ABCDEF")
+    letters = "".join(workloads.DESCRIPTIONS)
+    parser.add_argument("--workloads", default=letters, help=f"letters; default: {letters}")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--peers", nargs="*", choices=peers.PEERS, default=list(peers.PEERS))
     parser.add_argument("--threads", type=int, default=usable_cores())

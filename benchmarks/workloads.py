@@ -1,4 +1,4 @@
-"""The workloads A to F: rows, a number of components, a covariance structure and a start."""
+"""The workloads A to I: rows, a number of components, a covariance structure and a start."""
 
 import argparse
 import functools
@@ -20,8 +20,17 @@ DESCRIPTIONS = {
     "D": "Fashion-MNIST, n=70,000, 25 principal components, k=50",
     "E": "Fashion-MNIST, n=70,000, 64 principal components, k=64, diagonal",
     "F": "heavy overlap, n=2^17, d=50, k=5",
+    "G": "Fashion-MNIST, n=70,000, 25 principal components, k=32, diagonal",
+    "H": "Fashion-MNIST, n=70,000, 10 principal components, k=10, diagonal",
+    "I": "iris-shaped, n=1e6, d=4, k=3, diagonal",
 }
-_FASHION = {"C": (50, 10, "full"), "D": (25, 50, "full"), "E": (64, 64, "diag")}
+_FASHION = {
+    "C": (50, 10, "full"),
+    "D": (25, 50, "full"),
+    "E": (64, 64, "diag"),
+    "G": (25, 32, "diag"),
+    "H": (10, 10, "diag"),
+}
 
 
 @dataclass(frozen=True)
@@ -147,10 +156,11 @@ def load(name: str, data_dir: Path = DEFAULT_DATA_DIR, row_factor: float = 1.0) 
         d, k, structure = _FASHION[name]
         x = np.ascontiguousarray(fashion_components(data_dir)[: round(70_000 * row_factor), :d])
     else:
-        generate, n, k = {
-            "A": (iris_shaped, 10**6, 3),
-            "B": (_ring, 10**6, 14),
-            "F": (_overlapping, 2**17, 5),
+        generate, n, k, structure = {
+            "A": (iris_shaped, 10**6, 3, "full"),
+            "B": (_ring, 10**6, 14, "full"),
+            "F": (_overlapping, 2**17, 5, "full"),
+            "I": (iris_shaped, 10**6, 3, "diag"),
         }[name]
-        x, structure = generate(round(n * row_factor), rng), "full"
+        x = generate(round(n * row_factor), rng)
     return Workload(name, x, structure, *_start(x, k, structure == "diag", rng))
