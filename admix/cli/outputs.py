@@ -120,13 +120,13 @@ def assignments(
     for rows, missing in scorer.chunks(
         max(_CELLS_PER_BATCH // max(k, scorer.source.n_features), 1)
     ):
-        columns = {"cluster": scorer.labels(rows.x, missing)}
-        columns.update(zip(names, scorer.memberships(rows.x, missing).T, strict=False))
+        columns = {"cluster": scorer.labels(rows, missing)}
+        columns.update(zip(names, scorer.memberships(rows, missing).T, strict=False))
         if log_density:
-            columns["log_density"] = scorer.log_density(rows.x, missing)
+            columns["log_density"] = scorer.log_density(rows, missing)
         copied: dict[str, Any] = data.table.ids(start, start + len(rows.x))
         if impute:
-            filled = scorer.imputed(rows.x, missing).cpu().numpy()
+            filled = scorer.imputed(rows, missing).cpu().numpy()
             copied.update(named_columns(filled, data.table.columns, data.table.levels))
         yield beside(copied, {name: values.cpu().numpy() for name, values in columns.items()})
         start += len(rows.x)

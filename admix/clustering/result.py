@@ -109,9 +109,13 @@ class Clusters(Family):
         return f"k={self.n_components}, d={self.n_features}"
 
 
-def load(path: str | os.PathLike[str], family: type[Family] | None = None) -> model_files.Saved:
+def load(
+    path: str | os.PathLike[str],
+    family: type[Family] | None = None,
+    gate: torch.nn.Module | None = None,
+) -> model_files.Saved:
     """Any model file, a clustering's too."""
-    return model_files.load(path, family, {ESTIMATOR: Clusters})
+    return model_files.load(path, family, {ESTIMATOR: Clusters}, gate)
 
 
 def _described(inner: Mixture) -> dict[str, Any]:

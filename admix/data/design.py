@@ -114,7 +114,7 @@ def check_independent(
     for j in range(1, len(terms)):
         slopes = np.linalg.solve(correlation[:j, :j], correlation[:j, j])
         if 1 - slopes @ correlation[:j, j] < _DEPENDENT:
-            sources = [terms[i] for i in np.flatnonzero(np.abs(slopes) > 1e-6)]
+            sources = [terms[i] for i in range(j) if abs(slopes[i]) > 1e-6]
             raise InputError(
                 f"The {called} {terms[j]!r} is collinear with {sources}: it can be computed from "
                 "them, so their effects cannot be told apart. Leave one of them out."

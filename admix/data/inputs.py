@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from admix._limits import MAX_COLUMNS
+from admix.data.design import Design
 from admix.data.frames import as_pandas
 from admix.data.known import SAME_CLASSES, coded_known
 from admix.data.loaders import in_order
@@ -33,6 +34,7 @@ class Schema:
     levels: dict[str, list[str]] = field(default_factory=dict)  # of categorical columns
     image_shape: list[int] | None = None
     classes: list[str] | None = None  # of the known labels, by component
+    design: Design | None = None  # of the covariates
 
     @property
     def names(self) -> list[str]:

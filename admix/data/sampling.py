@@ -45,8 +45,8 @@ def distinct(rows: Rows) -> Rows:
     if len(rows.x) == 0:
         return rows
     keys = torch.nan_to_num(rows.x, nan=torch.inf).cpu().numpy()
-    if rows.known is not None:
-        keys = np.column_stack([keys, rows.known.cpu().numpy()])
+    for part in rows.known, rows.covariates:
+        keys = keys if part is None else np.column_stack([keys, part.cpu().numpy()])
     order = np.argsort(keys[:, 0], kind="stable")
     leading = keys[order, 0]
     if (leading[1:] == leading[:-1]).any():
@@ -66,5 +66,4 @@ def _pooled(source: Source, rows: Rows) -> Rows:
 
 
 def on_device(rows: Rows, device: torch.device | str) -> Rows:
-    weight, known = (None if part is None else part.to(device) for part in rows[1:])
-    return Rows(rows.x.to(device), weight, known)
+    return Rows._make(None if part is None else part.to(device) for part in rows)

@@ -23,6 +23,7 @@ class Rows(NamedTuple):
     x: Tensor  # (n, d); NaN marks a missing value
     weight: Tensor | None = None  # (n,), float64
     known: Tensor | None = None  # (n,): the row's component, or -1
+    covariates: Tensor | None = None  # (n, c), float64: what the weights depend on
 
     def weights(self) -> Tensor:
         """The row weights, ones if there are none."""
@@ -31,19 +32,16 @@ class Rows(NamedTuple):
         return torch.ones(len(self.x), dtype=torch.float64, device=self.x.device)
 
     def select(self, index: Tensor | slice) -> "Rows":
-        weight, known = (None if part is None else part[index] for part in self[1:])
+        rest = [None if part is None else part[index] for part in self[1:]]
         if isinstance(index, Tensor) and index.dtype == torch.int64:
             # This copies whole rows, several times faster than indexing does.
-            return Rows(self.x.index_select(0, index), weight, known)
-        return Rows(self.x[index], weight, known)
+            return Rows(self.x.index_select(0, index), *rest)
+        return Rows(self.x[index], *rest)
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:
-    weight, known = (
-        None if column[0] is None else torch.cat(column)
-        for column in list(zip(*parts, strict=True))[1:]
-    )
-    return Rows(torch.cat([part.x for part in parts]), weight, known)
+    columns = zip(*parts, strict=True)
+    return Rows._make(None if column[0] is None else torch.cat(column) for column in columns)
 
 
 def share_memory(array: np.ndarray) -> Tensor:
@@ -71,6 +69,7 @@ class Source:
         *,
         weight: Any = None,
         known: Any = None,
+        covariates: Tensor | None = None,
         columns: Sequence[str] | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
@@ -92,13 +91,15 @@ class Source:
         self.chunk_rows = chunk_rows
         self.locate = locate
         self.is_ordered = is_ordered
+        self.covariates = covariates
+        self.terms: list[str] | None = None  # the covariates' names
         self.weight = None if weight is None else self._checked_weight(weight)
         self.known = None if known is None else self._per_row(known, "known_labels").long()
 
     @classmethod
     def of(cls, rows: Rows) -> "Source":
         """A source over rows that this process holds alone."""
-        return cls([rows.x], weight=rows.weight, known=rows.known)
+        return cls([rows.x], weight=rows.weight, known=rows.known, covariates=rows.covariates)
 
     def replace(self, **changes: Any) -> "Source":
         """The same rows with other attributes, such as `dtype`, `device` or `peers`."""
@@ -141,6 +142,11 @@ class Source:
 
     def column_name(self, index: int) -> str:
         return f"column {index}" if self.columns is None else f"column {self.columns[index]!r}"
+
+    @property
+    def term_names(self) -> list[str]:
+        count = 0 if self.covariates is None else self.covariates.shape[1]
+        return self.terms or [f"covariate {j}" for j in range(count)]
 
     @property
     def total_weight(self) -> float:
@@ -186,11 +192,8 @@ class Source:
         )
 
     def _rows(self, x: Tensor, index: Tensor | slice) -> Rows:
-        weight, known = (
-            None if part is None else part[index].to(self.device)
-            for part in (self.weight, self.known)
-        )
-        return Rows(x, weight, known)
+        rest = self.weight, self.known, self.covariates
+        return Rows(x, *(None if part is None else part[index].to(self.device) for part in rest))
 
     def _is_ready(self, block: Any) -> bool:
         if isinstance(block, Tensor):

@@ -17,7 +17,7 @@ from admix.fitting.diagnosis import convergence_notes
 from admix.fitting.spec import GIVEN_VALUES
 from admix.models import Mixture
 
-_MODEL_ARGUMENTS = ("family", "freeze", "noise", "pca", "init", *GIVEN_VALUES)
+_MODEL_ARGUMENTS = ("family", "freeze", "noise", "pca", "gate", "init", *GIVEN_VALUES)
 
 
 class Estimator(Predictor):
@@ -27,20 +27,33 @@ class Estimator(Predictor):
     _option_names: ClassVar[tuple[str, ...]] = ()  # those among them that go to the family
 
     def fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, known_labels: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        known_labels: Any = None,
+        covariates: Any = None,
     ) -> Self:
         """Fit the mixture. `y` is ignored; `known_labels` holds a class per row, or -1 or NaN.
 
+        With `covariates`, a table or the names of some of X's columns, the weights depend on them.
         After Ctrl-C the estimator keeps the model reached, and the interrupt goes on its way.
         """
-        self._fit(X, sample_weight, known_labels)
+        self._fit(X, sample_weight, known_labels, covariates)
         return self
 
     def fit_predict(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, known_labels: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        known_labels: Any = None,
+        covariates: Any = None,
     ) -> np.ndarray:
         """Fit, and return `predict(X)`."""
-        return self.predict(self._fit(X, sample_weight, known_labels))
+        return self.predict(self._fit(X, sample_weight, known_labels, covariates))
 
     def partial_fit(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, known_labels: Any = None
@@ -97,23 +110,38 @@ class Estimator(Predictor):
         self._fitted_with = self._model_arguments()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"gate": None, **state} if "gate" in self._argument_names else state)
         if "_fitted" in state and "_fitted_with" not in state:  # older pickles
             self._fitted_with = self._model_arguments()
 
     def _read(
-        self, X: Any, weight: Any, known: Any, spec: FitSpec, earlier: Fitted | None
+        self,
+        X: Any,
+        weight: Any,
+        known: Any,
+        spec: FitSpec,
+        earlier: Fitted | None,
+        covariates: Any = None,
     ) -> Input:
-        data = fitting.read(X, spec, weight, known, None if earlier is None else earlier.schema)
+        data = fitting.read(
+            X, spec, weight, known, None if earlier is None else earlier.schema, covariates
+        )
         if not self._takes_sparse():
             refuse_sparse(data.source)
         if earlier is not None:
             earlier.check_width(data.source, type(self).__name__)
         return data
 
-    def _fit(self, X: Any, weight: Any, known: Any) -> Input:
+    def _input(
+        self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None
+    ) -> Input:
+        """The rows as the last fit would read them, or else as a first one would."""
         spec = self._spec()
-        data = self._read(X, weight, known, spec, spec.continued)
+        return self._read(X, sample_weight, None, spec, spec.previous, covariates)
+
+    def _fit(self, X: Any, weight: Any, known: Any, covariates: Any = None) -> Input:
+        spec = self._spec()
+        data = self._read(X, weight, known, spec, spec.continued, covariates)
         try:
             self.fitted_ = fitting.fit(data, self._sized(spec, data))
         except fitting.Interrupted as interruption:

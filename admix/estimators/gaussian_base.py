@@ -1,5 +1,6 @@
 """What the two replacements for scikit-learn's mixtures share."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -9,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 
 from admix.errors import InputError
 from admix.estimators.gaussian_arrays import SPREADS, check_per_component, edited_family, spread_of
-from admix.estimators.predictor import as_array, fitted_array
+from admix.estimators.predictor import as_array, fitted_array, refuse_gated
 from admix.estimators.sklearn_steps import SklearnSteps
 from admix.fitting import FitSpec, Fitted
 from admix.models import Gaussian, Mixture
@@ -86,6 +87,11 @@ class GaussianEstimator(SklearnSteps):
         weights = self._weights(edits, family.n_components)
         if before is None:
             return Mixture(family, weights)
+        if before.model.is_gated and "weights_" not in edits:
+            model = copy.deepcopy(before.model)
+            model.components = family
+            return model.freeze(*before.model.frozen)
+        refuse_gated(before.model)
         noise = None
         if before.model.has_noise:
             noise, share = (

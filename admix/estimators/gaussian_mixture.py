@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from torch import nn
+
 from admix.estimators.gaussian_base import GaussianEstimator
 from admix.estimators.shared_help import with_shared_arguments
 from admix.fitting.spec import GAUSSIAN_OPTIONS
@@ -85,6 +87,7 @@ class GaussianMixture(GaussianEstimator):
         resume: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
+        gate: nn.Module | None = None,
     ) -> None:
         self._store(locals())
 

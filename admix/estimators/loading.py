@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+from torch import nn
+
 from admix.clustering import result
 from admix.estimators.base import Estimator
 from admix.estimators.bayesian_mixture import BayesianGaussianMixture
@@ -21,13 +23,20 @@ _ESTIMATORS: dict[str, type[Estimator]] = {
 }
 
 
-def load(path: str | os.PathLike[str], *, family: type[Family] | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    family: type[Family] | None = None,
+    gate: nn.Module | None = None,
+) -> Any:
     """Open a model file or checkpoint as a fitted estimator on the CPU.
 
     Nothing in the file is run. For a model of your own family, pass that class as `family`, or
-    register it first.
+    register it first. For a gate of your own, pass a module of the same shape as `gate`.
     """
-    fitted, name, arguments = result.load(path, family)
+    fitted, name, arguments = result.load(path, family, gate)
+    if gate is not None and fitted.model.is_gated:
+        arguments["gate"] = gate
     if not is_built_in(type(fitted.model.components)):
         arguments.pop("family", None)
     try:

@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from torch import nn
+
 from admix.estimators.base import Estimator
 from admix.estimators.shared_help import with_shared_arguments
 from admix.losses import Loss
@@ -67,6 +69,7 @@ class MixtureModel(Estimator):
         resume: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
+        gate: nn.Module | None = None,
     ) -> None:
         self._store(locals())
 

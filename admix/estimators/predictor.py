@@ -16,6 +16,7 @@ from admix.estimators.lent_arrays import LentArrays
 from admix.fitting import Fitted, model_files
 from admix.fitting.arguments import seed_from
 from admix.fitting.summary import summarize
+from admix.models.gates import LogitGate
 from admix.models.mixture import Mixture
 from admix.passes.scores import Scorer
 
@@ -29,53 +30,60 @@ def fitted_array(name: str) -> Any:
 
 
 class Predictor(DensityMixin, BaseEstimator):
-    """`X` may be an array, tensor, sparse matrix, DataFrame, file paths or a DataLoader."""
+    """`X` may be an array, tensor, sparse matrix, DataFrame, file paths or a DataLoader.
+
+    After a fit with `covariates`, every method needs them too, unless they are columns of `X`.
+    """
 
     backend: str
     random_state: Any
     _fitted: Fitted
     _saved_as = "MixtureModel"
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, covariates: Any = None) -> np.ndarray:
         """Each row's likeliest component; -1 for noise."""
-        return self._row_scorer(X).each_row(Scorer.labels)
+        return self._row_scorer(X, None, covariates).each_row(Scorer.labels)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, *, covariates: Any = None) -> np.ndarray:
         """Memberships `(n, k)` at the fit's temperature. A noise component adds a last column."""
-        return self._row_scorer(X).each_row(Scorer.memberships)
+        return self._row_scorer(X, None, covariates).each_row(Scorer.memberships)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Any, *, covariates: Any = None) -> np.ndarray:
         """Each row's log density."""
-        return self._row_scorer(X).log_densities()
+        return self._row_scorer(X, None, covariates).log_densities()
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, covariates: Any = None
+    ) -> float:
         """The mean log density."""
-        return self._scorer(X, sample_weight).mean_log_density()
+        return self._scorer(X, sample_weight, covariates).mean_log_density()
 
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
+    def aic(self, X: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """Akaike's criterion; lower is better."""
-        return self._scorer(X, sample_weight).criteria().aic
+        return self._scorer(X, sample_weight, covariates).criteria().aic
 
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
+    def bic(self, X: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """The Bayesian information criterion; lower is better."""
-        return self._scorer(X, sample_weight).criteria().bic
+        return self._scorer(X, sample_weight, covariates).criteria().bic
 
-    def icl(self, X: Any, sample_weight: Any = None) -> float:
+    def icl(self, X: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """BIC plus a charge for doubtful labels; lower is better."""
-        return self._scorer(X, sample_weight).criteria().icl
+        return self._scorer(X, sample_weight, covariates).criteria().icl
 
-    def transport_plan(self, X: Any, sample_weight: Any = None) -> np.ndarray:
+    def transport_plan(
+        self, X: Any, sample_weight: Any = None, *, covariates: Any = None
+    ) -> np.ndarray:
         """The plan `(n, k)` from rows to components. It sums to 1."""
-        scorer = self._row_scorer(X, sample_weight)
+        scorer = self._row_scorer(X, sample_weight, covariates)
         plan, weight = scorer.each_row(Scorer.memberships), scorer.source.weight
         plan = plan if weight is None else plan * weight.numpy()[:, None]
         return np.asarray(plan / plan.sum(dtype=float), dtype=float)
 
-    def impute(self, X: Any) -> np.ndarray:
+    def impute(self, X: Any, *, covariates: Any = None) -> np.ndarray:
         """The rows with each NaN replaced by its mean given that row's other values."""
         if self.fitted_.projection is not None:
             raise InputError("A model fitted with pca cannot impute. Fit without it.")
-        return self._row_scorer(X).each_row(Scorer.imputed)
+        return self._row_scorer(X, None, covariates).each_row(Scorer.imputed)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows and their components, grouped by component as in scikit-learn."""
@@ -88,12 +96,14 @@ class Predictor(DensityMixin, BaseEstimator):
         component, order = component.sort(stable=True)
         return self._fitted.unprojected(x[order]).cpu().numpy(), component.cpu().numpy()
 
-    def summary(self, X: Any, labels: Any = None, sample_weight: Any = None) -> dict[str, Any]:
+    def summary(
+        self, X: Any, labels: Any = None, sample_weight: Any = None, *, covariates: Any = None
+    ) -> dict[str, Any]:
         """What `admix fit --json` prints: the fit, each cluster's profile and the doubtful rows.
 
         With one class per row in `labels`, it also has the adjusted Rand index.
         """
-        source = self._source(X, sample_weight)
+        source = self._source(X, sample_weight, covariates)
         if labels is not None:
             source.check_order("labels")
         return summarize(self._fitted, source, *coded_labels(labels, source.n_rows), self.backend)
@@ -109,6 +119,29 @@ class Predictor(DensityMixin, BaseEstimator):
     @property
     def noise_weight_(self) -> float:
         return float(self.model_.weights.detach()[self.model_.n_components :].sum())
+
+    @property
+    def gate_coef_(self) -> np.ndarray:
+        """Log odds against component 0 `(k, terms)`, for each of `gate_terms_`."""
+        return self._gate_coefficients()[:, 1:]
+
+    @property
+    def gate_intercept_(self) -> np.ndarray:
+        return self._gate_coefficients()[:, 0]
+
+    @property
+    def gate_terms_(self) -> list[str]:
+        """The covariates, with a term "name=level" for each category after the first."""
+        if (design := self.fitted_.schema.design) is None:
+            raise AttributeError("gate_terms_ needs a fit with covariates.")
+        return design.terms
+
+    def _gate_coefficients(self) -> np.ndarray:
+        if not isinstance(gate := self.model_.mixing, LogitGate):
+            raise AttributeError(
+                "Only a fit with covariates and the default gate has coefficients."
+            )
+        return as_array(gate.coefficients())
 
     @property
     def model_(self) -> Mixture:
@@ -146,11 +179,11 @@ class Predictor(DensityMixin, BaseEstimator):
 
     def _assign(self, name: str, value: Any) -> None:
         self.__dict__.pop("_loans", None)
-        self.model_.set_weights(value)
+        refuse_gated(self.model_).set_weights(value)
 
     def _take_edits(self) -> None:
         for weights in self._lent.edits().values():
-            self._fitted.model.set_weights(weights)
+            refuse_gated(self._fitted.model).set_weights(weights)
             self._lent.settle(self._array)
 
     def _hold(self, fitted: Fitted) -> None:
@@ -174,8 +207,8 @@ class Predictor(DensityMixin, BaseEstimator):
         self.backend_ = record.backend
         self.details_ = record.details
 
-    def _source(self, X: Any, sample_weight: Any = None) -> Source:
-        source = self.fitted_.read(X, sample_weight, type(self).__name__)
+    def _source(self, X: Any, sample_weight: Any = None, covariates: Any = None) -> Source:
+        source = self.fitted_.read(X, sample_weight, type(self).__name__, covariates)
         if not self._takes_sparse():
             refuse_sparse(source)
         return source
@@ -183,8 +216,8 @@ class Predictor(DensityMixin, BaseEstimator):
     def _takes_sparse(self) -> bool:
         return False
 
-    def _scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
-        source = self._source(X, sample_weight)
+    def _scorer(self, X: Any, sample_weight: Any = None, covariates: Any = None) -> Scorer:
+        source = self._source(X, sample_weight, covariates)
         return self.fitted_.scorer(source, self.backend)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -192,8 +225,8 @@ class Predictor(DensityMixin, BaseEstimator):
         loans = state.pop("_loans", None)
         return state if loans is None else state | {"_edits": loans.edits()}
 
-    def _row_scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
-        scorer = self._scorer(X, sample_weight)
+    def _row_scorer(self, X: Any, sample_weight: Any = None, covariates: Any = None) -> Scorer:
+        scorer = self._scorer(X, sample_weight, covariates)
         scorer.source.check_order("the results")
         return scorer
 
@@ -239,6 +272,15 @@ def coded_labels(labels: Any, n_rows: int) -> tuple[np.ndarray | None, list[str]
         raise InputError(f"There are {len(labels)} labels for {n_rows} rows. Give one each.")
     codes, found = pd.factorize(np.asarray(labels), sort=True)
     return codes, [str(name) for name in found]
+
+
+def refuse_gated(model: Mixture) -> Mixture:
+    if model.is_gated:
+        raise InputError(
+            "This model's weights come from its covariates, so they cannot be set, nor components "
+            "moved. To renumber components, fit again with init= the new labels."
+        )
+    return model
 
 
 def refuse_sparse(source: Source) -> None:

@@ -45,6 +45,7 @@ def select(
     criterion: str = "auto",
     sample_weight: Any = None,
     known_labels: Any = None,
+    covariates: Any = None,
     progress: Callable[[str], object] | None = None,
     **arguments: Any,
 ) -> Selection:
@@ -66,7 +67,7 @@ def select(
     families = list(family) if isinstance(family, list | tuple) else [family]
     shared = FitSpec.of(**arguments)
     first = shared.replace(family=families[0])
-    data = read(X, first, sample_weight, known_labels)
+    data = read(X, first, sample_weight, known_labels, None, covariates)
     if first.as_estimator()[0] == "GaussianMixture":
         refuse_sparse(data.source)
     with SearchProgress(_QUIET_SECONDS) as bar:

@@ -35,6 +35,8 @@ _ARGUMENTS = """\
         resume: continue from `checkpoint`, if it exists.
         verbose: print the objective on standard error.
         verbose_interval: the iterations between two such lines.
+        gate: with `fit(X, covariates=Z)`, a module from Z to one logit per component. None is a
+            multinomial logit, whose coefficients are `gate_coef_` and `gate_intercept_`.
 
     After a fit, `model_` is the `Mixture`, and `n_iter_`, `converged_`, `stop_reason_`, `backend_`
     and `details_` say how it went. `log_likelihood_` is `score(X)` times the total row weight: it

@@ -8,6 +8,7 @@ import torch
 from scipy.special import logsumexp
 
 from admix import fitting
+from admix.data.source import Rows
 from admix.errors import InputError
 from admix.estimators.base import Estimator
 from admix.estimators.predictor import as_array
@@ -84,9 +85,9 @@ class SklearnSteps(Estimator):
         self._refuse_overrides(_FITTING_STEPS + _SCORING_STEPS)
         return super()._sized(spec, data)
 
-    def _scorer(self, X: Any, sample_weight: Any = None) -> Scorer:
+    def _scorer(self, X: Any, sample_weight: Any = None, covariates: Any = None) -> Scorer:
         self._refuse_overrides(_SCORING_STEPS)
-        return super()._scorer(X, sample_weight)
+        return super()._scorer(X, sample_weight, covariates)
 
     def _refuse_overrides(self, steps: tuple[str, ...]) -> None:
         for name in steps:
@@ -101,5 +102,5 @@ class SklearnSteps(Estimator):
 
 
 @torch.no_grad()
-def _component_log_prob(scorer: Scorer, x: torch.Tensor, missing: bool) -> torch.Tensor:
-    return expect(scorer.model.components, x, missing).log_prob
+def _component_log_prob(scorer: Scorer, rows: Rows, missing: bool) -> torch.Tensor:
+    return expect(scorer.model.components, rows.x, missing).log_prob

@@ -28,6 +28,7 @@ def read_checkpoint(path: str | os.PathLike[str] | None, peers: Peers) -> dict[s
 
 def check_same_fit(saved: State, current: State, problem: Problem) -> None:
     """Refuse a checkpoint that another model, solver or data set wrote."""
+    saved = {"covariates": [], **saved}  # which older checkpoints do not list
     for name, value in current.items():
         if isinstance(value, torch.Tensor):
             slack = 1e-6 * problem.profile.scale.cpu() + 1e-12 * value.abs()
@@ -53,6 +54,7 @@ def fingerprint(
         "column means": problem.profile.mean.cpu(),
         "components": f"{model.n_components} {model.components.label}",
         "covariance_type": model.components.options().get("covariance_type"),
+        "covariates": problem.source.term_names,
         "solver": solver,
         "tol": settings.tol is None,
         "batch_size": settings.batch_size,

@@ -6,6 +6,7 @@ import torch
 
 from admix.data.problem import Problem
 from admix.fitting.fitted import Record
+from admix.models.gates import LogitGate
 from admix.models.mixture import Mixture
 from admix.models.statistics import Statistics
 from admix.solvers.loop import Result
@@ -27,7 +28,7 @@ def diagnose(model: Mixture, problem: Problem, result: Result, final: Statistics
             f"The same value fills all of {_columns(problem, problem.profile.is_constant)}. That "
             "cannot tell clusters apart, and shifts the log-likelihood; consider dropping it."
         )
-    found += _dependence(model, problem)
+    found += _dependence(model, problem) + _separation(model, problem, final)
     if result.reason == "non-finite":
         found.append(
             f"The fit broke down after {result.n_iter} iterations, so the last finite model was "
@@ -66,12 +67,28 @@ def _dependence(model: Mixture, problem: Problem) -> list[str]:
     ]
 
 
+def _separation(model: Mixture, problem: Problem, final: Statistics) -> list[str]:
+    if not isinstance(model.mixing, LogitGate) or final.gate is None:
+        return []
+    terms = model.mixing.separating_terms(final.gate, float(final.total) / problem.profile.n_rows)
+    if not terms:
+        return []
+    names = _listed([repr(problem.source.term_names[term]) for term in terms])
+    return [
+        f"There is perfect separation on the covariate {names}: some of its values rule a component "
+        "out, so its coefficients have no finite estimate. Leave it out, merge its rare categories, "
+        "or use fewer components."
+    ]
+
+
 def convergence_notes(record: Record, batch_size: int | None) -> list[str]:
     """Fits in batches are meant to end at their limit."""
     is_batched = batch_size is not None or record.solver == "minibatch"
     if record.reason != "max_iter" or not record.history or is_batched:
         return []
-    return [f"The fit had not converged after {len(record.history)} iterations. Raise max_iter or tol."]
+    return [
+        f"The fit had not converged after {len(record.history)} iterations. Raise max_iter or tol."
+    ]
 
 
 def _columns(problem: Problem, marked: torch.Tensor) -> str:

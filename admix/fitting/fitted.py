@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from admix.data.covariates import split_off, with_covariates
 from admix.data.inputs import Schema, read_input
 from admix.data.pca import Projection
 from admix.data.source import Source
@@ -53,9 +54,17 @@ class Fitted:
         schema = Schema(model.n_features, None if columns is None else list(columns))
         return cls(model, schema, Record(n_samples=float(n_samples)))
 
-    def read(self, X: Any, weight: Any = None, who: str = "the model") -> Source:
+    def read(
+        self, X: Any, weight: Any = None, who: str = "the model", covariates: Any = None
+    ) -> Source:
         """More rows like those that it was fitted to."""
-        source = read_input(X, weight=weight, expected=self.schema).source
+        if covariates is not None and not self.model.is_gated:
+            raise InputError(
+                "This model was fitted without covariates. Leave them out, or fit again."
+            )
+        X, covariates = split_off(X, covariates, self.schema.design)
+        data = read_input(X, weight=weight, expected=self.schema)
+        source = with_covariates(data, covariates, self.schema.design).source
         self.check_width(source, who)
         return source
 

@@ -10,13 +10,16 @@ import torch
 
 from admix._limits import MAX_COLUMNS, MAX_COMPONENTS
 from admix._version import __version__
+from admix.data.design import Design
 from admix.data.inputs import Schema
 from admix.data.pca import Projection
 from admix.errors import InputError
 from admix.fitting.fitted import Fitted, Record
+from admix.fitting.gating import new_gate
 from admix.fitting.storage import damaged, read_tree, write_tree
 from admix.models import Family, Mixture, registry
 from admix.models.assignment import Assignment
+from admix.models.gates import Gate, LogitGate
 from admix.solvers.loop import State
 
 _KEYS = {
@@ -28,6 +31,7 @@ _KEYS = {
         *("log_likelihood", "log_likelihood_error", "details", "warnings"),
     ),
 }
+_DESIGN_KEYS = ("columns", "levels", "is_named", "called")
 # These belong to the run and the machine, not to the model.
 _UNSAVED_ARGUMENTS = ("device", "backend", "checkpoint", "resume", "distributed")
 
@@ -60,6 +64,13 @@ def save(path: str | os.PathLike[str], saved: Saved, checkpoint: State | None = 
     for name, keys in _KEYS.items():
         part = getattr(fitted, name)
         tree[name] = None if part is None else {key: getattr(part, key) for key in keys}
+    if isinstance(gate := fitted.model.mixing, Gate):
+        design = fitted.schema.design
+        tree["gate"] = {
+            "kind": "logit" if isinstance(gate, LogitGate) else "custom",
+            "n_covariates": gate.n_covariates,
+            "design": design and {key: getattr(design, key) for key in _DESIGN_KEYS},
+        }
     if (online := fitted.online) is not None:
         tree["online"] = online if isinstance(online, dict) else online.state()
     write_tree(path, tree if checkpoint is None else {**tree, "checkpoint": checkpoint})
@@ -69,8 +80,9 @@ def load(
     path: str | os.PathLike[str],
     family: type[Family] | None = None,
     by_estimator: Mapping[str, type[Family]] | None = None,
+    gate: torch.nn.Module | None = None,
 ) -> Saved:
-    """A family that is not registered must be given: a file never names code to run.
+    """A family that is not registered, or a module as gate, must be given: a file names no code.
 
     `by_estimator` has the families that belong to one kind of estimator.
     """
@@ -78,7 +90,9 @@ def load(
     try:
         family = (by_estimator or {}).get(tree["estimator"]["class"], family)
         return Saved(
-            _fitted(tree, family), tree["estimator"]["class"], dict(tree["estimator"]["arguments"])
+            _fitted(tree, family, gate),
+            tree["estimator"]["class"],
+            dict(tree["estimator"]["arguments"]),
         )
     except UnknownCode as error:
         raise UnknownCode(f"{path}: {error}") from None
@@ -93,7 +107,9 @@ def load(
         raise damaged(path, error) from error
 
 
-def _fitted(tree: dict[str, Any], given: type[Family] | None) -> Fitted:
+def _fitted(
+    tree: dict[str, Any], given: type[Family] | None, gate: torch.nn.Module | None
+) -> Fitted:
     described, state = tree["family"], tree["model"]
     k, d, kind = described["n_components"], described["n_features"], _family_class(described, given)
     if not (1 <= k <= MAX_COMPONENTS and 1 <= d <= MAX_COLUMNS):
@@ -102,10 +118,14 @@ def _fitted(tree: dict[str, Any], given: type[Family] | None) -> Fitted:
         raise ValueError(f"it is too small for {k} components of {d} columns")
     noise = 0.0 if "noise_log_density" in state else None
     model = Mixture(kind(k, d, **described["options"]), noise_log_density=noise)
+    design = None
+    if (gated := tree.get("gate")) is not None:
+        model.mixing = _gate(gated, len(model.logits), gate)
+        design = gated["design"] and Design(**gated["design"])
     model.to(state["logits"].dtype).load_state_dict(state)
     if not all(torch.isfinite(parameter).all() for parameter in model.parameters()):
         raise ValueError("a parameter is not finite")
-    schema = Schema(**tree["schema"])
+    schema = Schema(**tree["schema"], design=design)
     projection = None if tree["projection"] is None else Projection(**tree["projection"])
     width = (d, d) if projection is None else tuple(projection.axes.shape)
     if width != (d, schema.n_features) or len(schema.columns or range(width[1])) != width[1]:
@@ -116,6 +136,17 @@ def _fitted(tree: dict[str, Any], given: type[Family] | None) -> Fitted:
     return Fitted(
         model.freeze(*tree["frozen"]), schema, record, assignment, projection, tree.get("online")
     )
+
+
+def _gate(described: dict[str, Any], k: int, given: torch.nn.Module | None) -> Gate:
+    if not 1 <= (width := described["n_covariates"]) <= MAX_COLUMNS // k:
+        raise ValueError(f"it claims {width} covariates")
+    if described["kind"] != "logit" and given is None:
+        raise UnknownCode(
+            "This model's gate is a module of your own, and loading runs no code by itself. Give "
+            "one built the same way: admix.load(path, gate=module)."
+        )
+    return new_gate(None if described["kind"] == "logit" else given, k, width)
 
 
 def _family_class(described: dict[str, Any], given: type[Family] | None) -> type[Family]:

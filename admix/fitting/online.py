@@ -33,6 +33,8 @@ def partial_fit(data: Input, spec: FitSpec) -> Fitted:
         raise InputError(
             "Variational Bayes has no partial_fit. Call fit, which also streams files."
         )
+    if data.source.covariates is not None:
+        raise InputError("partial_fit takes no covariates. Call fit, with batch_size if need be.")
     if fitted is not None:
         check_known(data.source, fitted.model.n_components)
         like = fitted.model.logits

@@ -73,6 +73,7 @@ class FitSpec:
     resume: bool = False
     verbose: int = 0
     verbose_interval: int = 10
+    gate: Any = None
 
     previous: Fitted | None = None
     changed: Collection[str] = ()

@@ -11,6 +11,7 @@ from admix.data.problem import Problem
 from admix.data.profile import Profile
 from admix.data.source import Source
 from admix.errors import InputError
+from admix.fitting.gating import attach_gate, start_gate
 from admix.fitting.spec import GIVEN_VALUES, FitSpec
 from admix.fitting.workspace import Workspace
 from admix.losses import NLL
@@ -39,11 +40,17 @@ def blank_model(spec: FitSpec, problem: Problem) -> Mixture:
     if spec.noise:
         noise = -float((profile.maximum - profile.minimum)[~profile.is_constant].log().sum())
     if (given := spec.given_model) is not None:
-        model = _continued(_copied(given, "starting model", k, problem), spec, problem, noise)
+        given = _copied(given, "starting model", k, problem)
+        if spec.continued is not None and "freeze" in spec.changed:
+            given.freeze(*given.frozen, frozen=False)
+        model = _continued(given.ungated(), spec, problem, noise)
+        if given.is_gated and given.has_noise == model.has_noise:
+            model.mixing = given.mixing
     else:
         model = _prepared(Mixture(_family(spec, problem), noise_log_density=noise), spec, problem)
     check_known(source, k)
     check_support(model.components, source)
+    attach_gate(model, spec, source)
     return model.freeze(*([spec.freeze] if isinstance(spec.freeze, str) else spec.freeze))
 
 
@@ -64,7 +71,7 @@ def start(
     attempt: int,
 ) -> None:
     """Give a blank model its first parameters. Each `attempt` draws its own random numbers."""
-    problem = space.problem
+    problem, whole, model = space.problem, model, model.ungated()
     if spec.continued is not None:
         _set_given(model, spec.replace(**dict.fromkeys(set(GIVEN_VALUES) - set(spec.changed))))
     elif spec.given_model is None:
@@ -90,14 +97,13 @@ def start(
         else:
             methods.start_by_name(model, problem, settings, spec.init_params, attempt)
         _set_given(model, spec)
-    follow_first_process(model, problem)
+        start_gate(whole, problem)
+    follow_first_process(whole, problem)
 
 
 def _continued(model: Mixture, spec: FitSpec, problem: Problem, noise: float | None) -> Mixture:
     """A given model, made to agree with the arguments that have changed since its fit."""
     changed = set(spec.changed if spec.continued is not None else ())
-    if "freeze" in changed:
-        model.freeze(*model.frozen, frozen=False)
     frozen = model.frozen
     if (spec.noise and not model.has_noise) or (not spec.noise and "noise" in changed):
         weights = model.logits.detach()[: model.n_components].softmax(0)

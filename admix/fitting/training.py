@@ -181,6 +181,8 @@ class _Training:
         """Take a last E-step, so that the figures describe the model that is returned."""
         problem, source = self.problem, self.problem.source
         final = plain = collect(model, problem)
+        if model.is_gated:  # gradient solvers leave the overall shares alone
+            model.ungated().update_weights(final)
         if source.known is not None:
             plain = collect(model, problem, source=source.replace(known=None))
             details = {**result.details, "labelled_log_likelihood": float(final.objective)}

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from admix import kernels
+from admix.data.covariates import split_off, with_covariates
 from admix.data.inputs import Input, Schema, agreed, read_input
 from admix.data.pca import Projection
 from admix.data.problem import Problem
@@ -23,10 +24,17 @@ _LEAST_THREADED_WORK = 3e6
 
 @torch.inference_mode(False)
 def read(
-    X: Any, spec: FitSpec, weight: Any = None, known: Any = None, expected: Schema | None = None
+    X: Any,
+    spec: FitSpec,
+    weight: Any = None,
+    known: Any = None,
+    expected: Schema | None = None,
+    covariates: Any = None,
 ) -> Input:
     """The rows as the spec wants them: coded for its family, on its device, among its ranks."""
     coded = spec.kind.coded_columns(spec.options)
+    design = None if expected is None else expected.design
+    X, covariates = split_off(X, covariates, design)
     data = read_input(X, weight=weight, known=known, expected=expected, categorical=coded)
     source = data.source
     source = source.replace(
@@ -38,7 +46,8 @@ def read(
         source = source.replace(device=arguments.device_from(spec.device))
     if spec.distributed and source.peers.size == 1:
         source = source.replace(peers=world())
-    return Input(agreed(source, data.schema), data.schema)
+    data = with_covariates(Input(source, data.schema), covariates, design)
+    return Input(agreed(data.source, data.schema), data.schema)
 
 
 def _trainable(values: Any) -> Any:
@@ -84,7 +93,7 @@ class Workspace:
     def suits_threads(self, spec: FitSpec) -> bool:
         """Whether the fit runs none of the user's code, and spends most of its time outside Python."""
         source, terms = self.problem.source, [] if spec.loss is None else spec.loss.terms()
-        is_watched = spec.callbacks or spec.verbose or spec.checkpoint
+        is_watched = spec.callbacks or spec.verbose or spec.checkpoint or spec.gate is not None
         is_own = is_built_in(spec.kind) and all(
             type(t).__module__.startswith("admix.") for _, t in terms
         )

@@ -111,6 +111,10 @@ class Family(nn.Module):
         """One row `(n, d)` from each listed component, using torch's global generator."""
         raise self._lacks("sampling", "sample(component)")
 
+    def redraw(self, x: Tensor, component: Tensor) -> Tensor:
+        """New rows in the place of `x`. Columns that the family only conditions on stay as they are."""
+        return self.sample(component)
+
     def to_distribution(self) -> torch.distributions.Distribution:
         """The components as one distribution with batch shape `(k,)` and event shape `(d,)`."""
         raise self._lacks("a torch.distributions form", "to_distribution()")

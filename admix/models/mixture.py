@@ -8,10 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from admix.data.source import Rows
 from admix.errors import InputError
 from admix.models.arrays import tensor_from
 from admix.models.assignment import Assignment
 from admix.models.family import Expectation, Family
+from admix.models.gates import Gate, LogitGate
 from admix.models.gaussian import Gaussian
 from admix.models.mixing import Mixing
 from admix.models.statistics import Statistics
@@ -39,7 +41,8 @@ class Mixture(nn.Module):
     """
 
     noise_log_density: Tensor | None
-    known_labels: Tensor | None = None  # of the rows at hand; see `given_labels`
+    known_labels: Tensor | None = None  # of the rows at hand; see `given`
+    covariates: Tensor | None = None  # likewise
 
     def __init__(
         self, components: Family, weights: Any = None, *, noise_log_density: float | None = None
@@ -85,7 +88,15 @@ class Mixture(nn.Module):
         return self.noise_log_density is not None
 
     @property
+    def is_gated(self) -> bool:
+        """Whether the weights depend on covariates."""
+        return isinstance(self.mixing, Gate)
+
+    @property
     def log_weights(self) -> Tensor:
+        """`(k,)`, or `(n, k)` in a gated model that has been `given` rows."""
+        if self.is_gated and self.covariates is not None:
+            return self.mixing(self.covariates)
         return self.mixing.log_weights(self.logits)
 
     @property
@@ -110,15 +121,23 @@ class Mixture(nn.Module):
             )
         self.logits.copy_(values.clamp_min(1e-300).log())
 
-    def given_labels(self, known: Tensor | None) -> Self:
-        """A view, on the same parameters, for rows whose components `(n,)` are known or -1.
+    def given(self, rows: Rows) -> Self:
+        """A view, on the same parameters, that knows these rows' labels and covariates.
 
         A labelled row's other components are ruled out, so its `log_prob` is log p(x, label).
         """
-        if known is None:
+        if rows.known is None and not self.is_gated:
             return self
         view = copy.copy(self)
-        view.known_labels = known
+        view.known_labels, view.covariates = rows.known, rows.covariates
+        return view
+
+    def ungated(self) -> Self:
+        """A view, on the same parameters, in which every row has the overall shares."""
+        if not self.is_gated:
+            return self
+        view = copy.copy(self)
+        vars(view)["_modules"] = {**self._modules, "mixing": Mixing()}
         return view
 
     def joint(self, component_log_prob: Tensor) -> Tensor:
@@ -167,7 +186,9 @@ class Mixture(nn.Module):
         return Assignment(temperature, regularizer)(self.joint_log_prob(x))[1]
 
     @torch.no_grad()
-    def sample(self, n: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
+    def sample(
+        self, n: int, *, seed: int | None = None, covariates: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Rows `(n, d)` and their components `(n,)`. The noise component is not drawn from."""
         device = self.logits.device
         devices = [] if device.type == "cpu" else [device]
@@ -175,8 +196,12 @@ class Mixture(nn.Module):
         with nullcontext() if seed is None else private:
             if seed is not None:
                 (torch.manual_seed if devices else torch.default_generator.manual_seed)(seed)
-            weights = self.logits[: self.n_components].softmax(-1)
-            component = torch.multinomial(weights, n, replacement=True)
+            if self.is_gated and covariates is not None:
+                weights = self.mixing(covariates)[:, : self.n_components].softmax(-1)
+                component = torch.multinomial(weights, 1)[:, 0]
+            else:
+                weights = self.logits[: self.n_components].softmax(-1)
+                component = torch.multinomial(weights, n, replacement=True)
             return self.components.sample(component), component
 
     def to_distribution(self) -> torch.distributions.MixtureSameFamily:
@@ -213,7 +238,8 @@ class Mixture(nn.Module):
             group = given if given in known else _GROUP_ALIASES.get(given)
             if group not in known:
                 raise InputError(f"Cannot freeze {given!r}. The groups are {', '.join(known)}.")
-            for parameter in [self.logits] if group == "weights" else self.components.group(group):
+            weights = [self.logits, *self.mixing.parameters()]
+            for parameter in weights if group == "weights" else self.components.group(group):
                 parameter.requires_grad_(not frozen)
         return self
 
@@ -241,6 +267,8 @@ class Mixture(nn.Module):
     def update_weights(self, statistics: Statistics) -> None:
         if self.logits.requires_grad:
             self.mixing.update(self.logits, self._all_mass(statistics), statistics.total)
+            if isinstance(self.mixing, LogitGate) and statistics.gate is not None:
+                self.mixing.step(statistics.gate, statistics.total)
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:

@@ -21,6 +21,7 @@ class Statistics:
     sums: Sums  # the family's own, each (k, ...)
     anchor: Sums = field(default_factory=dict)  # what `sums` are centred on; not summed
     prior: tuple[float, Tensor] | None = None  # imagined rows per component, and their covariance
+    gate: Tensor | None = None  # a logit gate's own sums
 
     def __add__(self, other: "Statistics") -> "Statistics":
         if not _are_equal(self.anchor, other.anchor):
@@ -34,6 +35,7 @@ class Statistics:
             total=self.total + other.total,
             mass=self.mass + other.mass,
             sums={name: value + other.sums[name] for name, value in self.sums.items()},
+            gate=None if self.gate is None or other.gate is None else self.gate + other.gate,
         )
 
     def __mul__(self, factor: float) -> "Statistics":
@@ -43,6 +45,7 @@ class Statistics:
             total=self.total * factor,
             mass=self.mass * factor,
             sums={name: value * factor for name, value in self.sums.items()},
+            gate=None if self.gate is None else self.gate * factor,
         )
 
     def mean(self, name: str) -> Tensor:
@@ -53,11 +56,13 @@ class Statistics:
         """The statistics of all processes' rows, in one exchange."""
         if peers.size == 1:
             return self
+        gates = [] if self.gate is None else [self.gate]
         objective, total, mass, *sums = sum_together(
-            peers, [self.objective, self.total, self.mass, *self.sums.values()]
+            peers, [self.objective, self.total, self.mass, *self.sums.values(), *gates]
         )
+        gate = sums.pop() if gates else None
         named = dict(zip(self.sums, sums, strict=True))
-        return replace(self, objective=objective, total=total, mass=mass, sums=named)
+        return replace(self, objective=objective, total=total, mass=mass, sums=named, gate=gate)
 
 
 def _are_equal(first: Sums, second: Sums) -> bool:

@@ -22,7 +22,7 @@ def can_blend(model: Mixture, problem: Problem, assignment: Assignment) -> bool:
         and rule.structure in kernels.RunningMoments.STRUCTURES
         and source.device.type == "cpu"
         and source.peers.size == 1
-        and not (irregular or model.has_noise or model.frozen)
+        and not (irregular or model.has_noise or model.is_gated or model.frozen)
         and assignment.is_entropic
     )
 

@@ -49,7 +49,8 @@ def pieces(
     if source.n_rows == 0:
         # A process without rows still owes the others zeros of the right shapes.
         nothing = torch.empty(0, source.n_features, dtype=source.dtype, device=source.device)
-        yield Rows(nothing), can_fuse and is_regular
+        terms = None if source.covariates is None else source.covariates.to(source.device)
+        yield Rows(nothing, covariates=terms), can_fuse and is_regular
     if not can_fuse:
         yield from ((rows, False) for rows in chunks_for(family, source, missing))
     elif is_regular:

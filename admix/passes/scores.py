@@ -38,25 +38,28 @@ class Criteria(NamedTuple):
         return cls(log_likelihood, total, deviance + 2 * count, bic, bic - 2 * certainty)
 
 
-_PerRow = Callable[["Scorer", Tensor, bool], Tensor]
+_PerRow = Callable[["Scorer", Rows, bool], Tensor]
 _MIXED_CELLS, _SCORED_ROWS = 2**20, 2**17
 
 
-def _gaps_apart(method: _PerRow) -> _PerRow:
+def _gaps_apart(method: _PerRow) -> Callable[["Scorer", Rows | Tensor, bool], Tensor]:
     """Keep complete rows on the fused pass, and give `method` the others in small pieces."""
 
     @functools.wraps(method)
     @torch.no_grad()
-    def apply(scorer: "Scorer", x: Tensor, missing: bool) -> Tensor:
+    def apply(scorer: "Scorer", given: Rows | Tensor, missing: bool) -> Tensor:
+        x, *_, covariates = Rows(given) if isinstance(given, Tensor) else given
+        if scorer.model.is_gated and covariates is None:
+            raise InputError("This model's weights depend on covariates. Give those with the rows.")
         if not (missing and scorer.is_fused):
-            return method(scorer, x, missing)
+            return method(scorer, Rows(x, covariates=covariates), missing)
         split = split_irregular(Rows(x))
         gappy = Source([x if split is None else x.index_select(0, split[1])])
         pieces = chunks_for(scorer.model.components, gappy, missing=True)
-        results = [method(scorer, rows.x, True) for rows in pieces]
+        results = [method(scorer, rows, True) for rows in pieces]
         if split is None:
             return torch.cat(results)
-        complete = method(scorer, x.index_select(0, split[0]), False)
+        complete = method(scorer, Rows(x.index_select(0, split[0])), False)
         merged = complete.new_empty(len(x), *complete.shape[1:])
         return merged.index_copy_(0, torch.cat(split), torch.cat([complete, *results]))
 
@@ -106,7 +109,7 @@ class Scorer:
             raise InputError("X has 0 rows. Give at least one.")
         result, start = None, 0
         for rows, missing in self.chunks():
-            part = method(self, rows.x, missing).cpu()
+            part = method(self, rows, missing).cpu()
             if len(part) == n:
                 return part.numpy()
             if result is None:
@@ -121,7 +124,7 @@ class Scorer:
             rows = next(self.source.chunks())
             # A gap or an infinite value shows in the result, which saves scanning for them.
             if len(rows.x) == self.source.n_rows:
-                found = self.log_density(rows.x, False)
+                found = self.log_density(rows, False)
                 if found.sum().isfinite():
                     return found.cpu().numpy()
         return self.each_row(Scorer.log_density)
@@ -137,7 +140,7 @@ class Scorer:
         nothing = self.source.take(np.arange(0))
         kept = nothing._replace(weight=nothing.weights()), nothing.x.new_zeros(0)
         for rows, missing in self.chunks(_SCORED_ROWS):
-            density = self.log_density(rows.x, missing)
+            density = self.log_density(rows, missing)
             is_worse = ~(density >= (kept[1][-1] if len(kept[1]) == count else torch.inf))
             index = (is_worse if rows.weight is None else is_worse & (rows.weight > 0)).nonzero()[
                 :, 0
@@ -145,7 +148,7 @@ class Scorer:
             index = index[density[index].topk(min(count, len(index)), largest=False).indices]
             rows = rows.select(index)
             kept = lowest(
-                [kept, (Rows(rows.x.to_dense(), rows.weights(), rows.known), density[index])]
+                [kept, (rows._replace(x=rows.x.to_dense(), weight=rows.weights()), density[index])]
             )
         device, gathered = (
             self.source.device,
@@ -156,7 +159,7 @@ class Scorer:
     def mean_log_density(self) -> float:
         total = weight = 0.0
         for rows, missing in self.chunks():
-            total += float(self.log_density(rows.x, missing).double() @ rows.weights())
+            total += float(self.log_density(rows, missing).double() @ rows.weights())
             weight += float(rows.weights().sum())
         if weight == 0:
             raise InputError(
@@ -165,29 +168,31 @@ class Scorer:
         return total / weight
 
     @_gaps_apart
-    def log_density(self, x: Tensor, missing: bool) -> Tensor:
+    def log_density(self, rows: Rows, missing: bool) -> Tensor:
         if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
-            return kernels.log_density(x, fused, backend=self.backend)
-        return self._joint(x, missing).logsumexp(1)
+            return kernels.log_density(rows.x, fused, backend=self.backend)
+        return self._joint(rows, missing).logsumexp(1)
 
     @_gaps_apart
-    def memberships(self, x: Tensor, missing: bool) -> Tensor:
+    def memberships(self, rows: Rows, missing: bool) -> Tensor:
         if (fused := fused_components(self.model, self.assignment, missing)) is not None:
             temperature = self.assignment.temperature
-            return kernels.responsibilities(x, fused, temperature=temperature, backend=self.backend)
-        return self.assignment(self._joint(x, missing))[1]
+            return kernels.responsibilities(
+                rows.x, fused, temperature=temperature, backend=self.backend
+            )
+        return self.assignment(self._joint(rows, missing))[1]
 
     @_gaps_apart
-    def labels(self, x: Tensor, missing: bool) -> Tensor:
+    def labels(self, rows: Rows, missing: bool) -> Tensor:
         """The likeliest component; -1 for noise."""
         if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
-            return kernels.labels(x, fused, backend=self.backend)
-        labels = self._joint(x, missing).argmax(1)
+            return kernels.labels(rows.x, fused, backend=self.backend)
+        labels = self._joint(rows, missing).argmax(1)
         return labels.masked_fill_(labels == self.model.n_components, -1)
 
     @_gaps_apart
-    def imputed(self, x: Tensor, missing: bool) -> Tensor:
-        return self.model.impute(x) if missing else x.to_dense().clone()
+    def imputed(self, rows: Rows, missing: bool) -> Tensor:
+        return self.model.given(rows).impute(rows.x) if missing else rows.x.to_dense().clone()
 
     @torch.no_grad()
     def criteria(self) -> Criteria:
@@ -196,8 +201,8 @@ class Scorer:
         posterior.assignment = POSTERIOR
         totals = torch.zeros(3, dtype=torch.float64, device=self.source.device)
         for rows, missing in self.chunks(max(2**21 // self.model.n_components, 1)):
-            density = self.log_density(rows.x, missing).double()
-            certainty = posterior.memberships(rows.x, missing).amax(1).log().double()
+            density = self.log_density(rows, missing).double()
+            certainty = posterior.memberships(rows, missing).amax(1).log().double()
             totals += torch.stack([density, certainty, torch.ones_like(density)]) @ rows.weights()
         log_likelihood, certainty_sum, total = self.source.peers.sum(totals).tolist()
         return Criteria.of(log_likelihood, certainty_sum, total, self.model.n_parameters)
@@ -210,11 +215,13 @@ class Scorer:
             return 0.0
         variance = torch.zeros(1, dtype=torch.float64, device=self.source.device)
         for rows, missing in self.chunks():
-            shares = self._joint(rows.x, missing).softmax(1)[:, : family.n_components]
+            shares = self._joint(rows._replace(known=None), missing).softmax(1)[
+                :, : family.n_components
+            ]
             error = family.log_prob_error(rows.x)
             assert error is not None
             variance += ((shares * error).sum(1) * rows.weights()).square().sum()
         return math.sqrt(self.source.peers.sum(variance))
 
-    def _joint(self, x: Tensor, missing: bool) -> Tensor:
-        return self.model.joint(expect(self.model.components, x, missing).log_prob)
+    def _joint(self, rows: Rows, missing: bool) -> Tensor:
+        return self.model.given(rows).joint(expect(self.model.components, rows.x, missing).log_prob)

@@ -7,6 +7,7 @@ from admix import kernels
 from admix.data.problem import Problem
 from admix.data.source import Rows, Source
 from admix.models.assignment import POSTERIOR, Assignment
+from admix.models.gates import LogitGate
 from admix.models.mixture import Mixture
 from admix.models.statistics import Statistics
 from admix.passes.chunks import expect, pieces
@@ -25,17 +26,21 @@ def collect(
     missing = problem.profile.has_missing
     components, total = _beside_noise(model, assignment), None
     for rows, is_fused in pieces(model, source, missing, can_fuse=components is not None):
+        gate = None
         if is_fused and components is not None:
             moments = _accumulate(model, components, rows, assignment, problem.backend)
             objective, mass, sums = moments.objective, moments.mass, family.sums_from(moments)
             sums = family.with_cells(sums, mass[..., None])
         else:
             expectation = expect(family, rows.x, missing)
-            value, shares = assign(model, expectation.log_prob, rows, assignment)
+            value, shares = assign(model, expectation.log_prob, rows, assignment, with_noise=True)
+            if isinstance(model.mixing, LogitGate) and rows.covariates is not None:
+                gate = model.mixing.summarize(rows.covariates, shares)
+            shares = shares[:, : model.n_components]
             objective, mass = value.sum(), shares.sum(0, dtype=torch.float64)
             sums = expectation.summarize(shares)
         weight = mass.new_tensor(len(rows.x)) if rows.weight is None else rows.weight.sum()
-        part = Statistics(objective, weight, mass, sums, anchor)
+        part = Statistics(objective, weight, mass, sums, anchor, gate=gate)
         total = part if total is None else total + part
     assert total is not None
     return total.summed_over(source.peers)
@@ -45,7 +50,7 @@ def fused_components(
     model: Mixture, assignment: Assignment, irregular_rows: bool
 ) -> kernels.Components | None:
     """The model as the fused pass takes it, unless something needs the general path."""
-    if irregular_rows or model.has_noise or not assignment.is_entropic:
+    if irregular_rows or model.has_noise or model.is_gated or not assignment.is_entropic:
         return None
     return _fused(model, model.log_weights)
 
@@ -58,11 +63,16 @@ def backend_used(model: Mixture, problem: Problem, assignment: Assignment) -> st
 
 
 def assign(
-    model: Mixture, component_log_prob: Tensor, rows: Rows, assignment: Assignment
+    model: Mixture,
+    component_log_prob: Tensor,
+    rows: Rows,
+    assignment: Assignment,
+    *,
+    with_noise: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Each row's weighted objective `(n,)` in float64, and weighted responsibilities `(n, k)`."""
-    value, shares = assignment(model.given_labels(rows.known).joint(component_log_prob))
-    value, shares = value.double(), shares[:, : model.n_components]
+    value, shares = assignment(model.given(rows).joint(component_log_prob))
+    value, shares = value.double(), shares if with_noise else shares[:, : model.n_components]
     if rows.weight is None:
         return value, shares
     return value * rows.weight, shares * rows.weight[:, None].to(shares.dtype)
@@ -84,7 +94,7 @@ def _fused(model: Mixture, log_weights: Tensor) -> kernels.Components | None:
 
 
 def _beside_noise(model: Mixture, assignment: Assignment) -> kernels.Components | None:
-    if model.has_noise and assignment == POSTERIOR:
+    if model.has_noise and not model.is_gated and assignment == POSTERIOR:
         return _fused(model, model.log_weights[:-1])
     return fused_components(model, assignment, False)
 

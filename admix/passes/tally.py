@@ -28,7 +28,7 @@ def tally(
     model = scorer.model
     sums = _Tally(source, len(model.logits), len(classes or []), names, levels)
     for rows, missing in scorer.chunks(max(2**20 // max(source.n_features, model.n_components), 1)):
-        sums.add(scorer.memberships(rows.x, missing).double().cpu(), labels)
+        sums.add(scorer.memberships(rows, missing).double().cpu(), labels)
     return sums.described(model.n_components, model.weights.tolist(), classes)
 
 

@@ -71,7 +71,7 @@ class Batches:
         if self._room is not None and batch.n_rows:
             x, self._room = self._room[: batch.n_rows], self._room[batch.n_rows :]
             torch.cat([rows.x for rows in batch.chunks()], out=x)
-            batch = self._kept[number] = self._like_source([x], batch.weight, batch.known)
+            batch = self._kept[number] = _with_blocks(batch, [x])
         return batch
 
     def _source(self, starts: np.ndarray) -> Source:
@@ -84,20 +84,19 @@ class Batches:
             inside = starts[lows[number] : highs[number]] - source.offsets[number]
             runs = _Runs(source.blocks[number], inside, self._run)
             blocks.append(runs[:] if hasattr(runs.block, "tocsr") else runs)
+        own = starts[lows[0] : highs[-1]]
         weight, known = (
-            None
-            if values is None
-            else _Runs(values[:, None], starts[lows[0] : highs[-1]], self._run)[:][:, 0]
+            None if values is None else _Runs(values[:, None], own, self._run)[:][:, 0]
             for values in (source.weight, source.known)
         )
-        return self._like_source(blocks or [source.blocks[0][:0]], weight, known)
+        terms = None if source.covariates is None else _Runs(source.covariates, own, self._run)[:]
+        batch = source.replace(weight=weight, known=known, covariates=terms)
+        return _with_blocks(batch, blocks or [source.blocks[0][:0]])
 
-    def _like_source(self, blocks: list[Any], weight: Any, known: Any) -> Source:
-        source = self._problem.source
-        offsets = np.cumsum([0] + [block.shape[0] for block in blocks])
-        return source.replace(
-            blocks=blocks, offsets=offsets, n_rows=int(offsets[-1]), weight=weight, known=known
-        )
+
+def _with_blocks(source: Source, blocks: list[Any]) -> Source:
+    offsets = np.cumsum([0] + [block.shape[0] for block in blocks])
+    return source.replace(blocks=blocks, offsets=offsets, n_rows=int(offsets[-1]))
 
 
 class _Runs:

@@ -12,6 +12,7 @@ from admix.models.family import Family
 from admix.models.mixture import Mixture
 from admix.models.statistics import Statistics
 from admix.passes.statistics import collect
+from admix.solvers.gate_step import fit_network_gate
 from admix.solvers.gradient_m_step import gradient_m_step
 from admix.solvers.loop import Progress, State, Step
 from admix.solvers.reseeding import can_reseed, reseed, starved
@@ -84,6 +85,7 @@ def maximize(
     else:
         gradient_m_step(model, problem, assignment, source)
         model.update_weights(statistics)
+    fit_network_gate(model, problem, assignment)
 
 
 @torch.no_grad()

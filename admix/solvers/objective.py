@@ -29,7 +29,9 @@ class Objective:
         self.names = _distinct_names([term.name for _, term in self.terms])
         transport = [i for i, (_, term) in enumerate(self.terms) if is_transport(term)]
         self.scheduled = transport[:1]
-        self.summed = transport if model.components.has_expected_log_prob else []
+        self.summed = (
+            transport if model.components.has_expected_log_prob and not model.is_gated else []
+        )
         self.shares_terms = any(type(term).evaluate is not Loss.evaluate for _, term in self.terms)
         self.by_row = [
             i for i, (_, term) in enumerate(self.terms) if term.uses_rows and i not in self.summed
@@ -91,7 +93,7 @@ class Objective:
     def _value(self, index: int, iteration: int, rows: Rows) -> Tensor:
         term: Loss = self.terms[index][1]
         if not is_transport(term):
-            return term(self.model.given_labels(rows.known), rows.x, rows.weight)
+            return term(self.model.given(rows), rows.x, rows.weight)
         log_prob = expect(self.model.components, rows.x, self.problem.profile.has_missing).log_prob
         return -assign(self.model, log_prob, rows, self._assignment(index, iteration))[0].sum()
 

@@ -25,7 +25,7 @@ def starved(statistics: Statistics, problem: Problem) -> Tensor:
 def can_reseed(model: Mixture, assignment: Assignment) -> bool:
     """Without soft memberships, taking weight from the others would raise the objective for good."""
     is_soft = assignment.temperature > 0 and assignment.is_entropic
-    return is_soft or not model.logits.requires_grad
+    return (is_soft or not model.logits.requires_grad) and not model.is_gated
 
 
 @torch.no_grad()

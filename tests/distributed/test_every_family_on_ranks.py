@@ -15,7 +15,7 @@ import admix
 from admix.distributed import world
 
 CASES = [(name, "em") for name in EXAMPLES] + [("gaussian", "lbfgs"), ("gaussian", "sia")]
-CASES += [("gaussian", "variational")]
+CASES += [("gaussian", "variational"), ("gaussian", "logit gate"), ("gaussian", "module gate")]
 
 
 def fit_case(name, solver):
@@ -28,6 +28,11 @@ def fit_case(name, solver):
             labels = truth.responsibilities(torch.from_numpy(x)).argmax(1)
             fit = admix.BayesianGaussianMixture(5, init=labels, max_iter=9, distributed=True)
             return np.append(parameters(fit.fit(x)), fit.lower_bound_)
+        if solver.endswith("gate"):
+            torch.manual_seed(0)
+            gate = torch.nn.Linear(1, 3) if solver == "module gate" else None
+            fit = admix.MixtureModel(3, distributed=True, gate=gate, **options | {"solver": "em"})
+            return np.array([fit.fit(x, covariates=np.sin(x[:, :1])).log_likelihood_])
         return parameters(
             admix.MixtureModel(truth.n_components, distributed=True, **options).fit(x)
         )
