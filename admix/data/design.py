@@ -1,6 +1,6 @@
 """From a table of explanatory variables to the terms of a linear model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
@@ -65,6 +65,14 @@ class Design:
 
     def matrix(self, table: Any) -> np.ndarray:
         """The terms' values `(n, terms)` in float64, without an intercept."""
+        parts = [
+            own[:, None] == np.arange(1, len(self.levels[name])) if name in self.levels else own
+            for name, own in zip(self.columns, self.codes(table).T, strict=True)
+        ]
+        return np.column_stack(parts).astype(float)
+
+    def codes(self, table: Any) -> np.ndarray:
+        """The columns' values `(n, columns)`, with each category as its level's number."""
         frame, is_named = _frame(table, self.called)
         if not (is_named and self.is_named) and frame.shape[1] == len(self.columns):
             frame = frame.set_axis(self.columns, axis=1)
@@ -76,11 +84,7 @@ class Design:
 
     def _values(self, name: str, column: "pd.Series") -> np.ndarray:
         subject = f"The {self.called} {name!r}"
-        if (gaps := column.isna().to_numpy()).any():
-            raise InputError(
-                f"{subject} has {gaps.sum()} missing value(s), the first in row {gaps.argmax()}. "
-                "Fill them, give them a category of their own, or leave those rows out."
-            )
+        check_complete(subject, column.isna().to_numpy())
         if name in self.levels:
             text = _text(column).to_numpy(object)
             indicators = text[:, None] == np.array(self.levels[name], object)
@@ -89,7 +93,7 @@ class Design:
                     f"{subject} is {text[unseen][0]!r} in row {unseen.argmax()}, but the model "
                     f"knows only {self.levels[name]}. Give one of those, or fit again."
                 )
-            return indicators[:, 1:].astype(float)
+            return indicators.argmax(1).astype(float)
         if not _is_numeric(column):
             raise InputError(f"{subject} held numbers in the fit, and now does not. Give numbers.")
         values = column.to_numpy(float)
@@ -98,6 +102,16 @@ class Design:
                 f"{subject} is infinite in row {finite.argmin()}. Give a finite value."
             )
         return values
+
+
+def check_complete(
+    subject: str, gaps: np.ndarray, locate: Callable[[int], str] = "row {}".format, first: int = 0
+) -> None:
+    if gaps.any():
+        raise InputError(
+            f"{subject} has missing values, the first in {locate(first + int(gaps.argmax()))}. "
+            "Fill them, give them a category of their own, or leave those rows out."
+        )
 
 
 def check_independent(

@@ -8,6 +8,7 @@ from admix.data.problem import Problem
 from admix.fitting.fitted import Record
 from admix.models.gates import LogitGate
 from admix.models.mixture import Mixture
+from admix.models.regression import Regression
 from admix.models.statistics import Statistics
 from admix.solvers.loop import Result
 
@@ -68,16 +69,19 @@ def _dependence(model: Mixture, problem: Problem) -> list[str]:
 
 
 def _separation(model: Mixture, problem: Problem, final: Statistics) -> list[str]:
-    if not isinstance(model.mixing, LogitGate) or final.gate is None:
-        return []
-    terms = model.mixing.separating_terms(final.gate, float(final.total) / problem.profile.n_rows)
-    if not terms:
-        return []
-    names = _listed([repr(problem.source.term_names[term]) for term in terms])
+    source, per_row, found = problem.source, float(final.total) / problem.profile.n_rows, []
+    if isinstance(model.mixing, LogitGate) and final.gate is not None:
+        terms = model.mixing.separating_terms(final.gate, per_row)
+        found.append(("covariate", "a component", [repr(source.term_names[j]) for j in terms]))
+    if isinstance(model.components, Regression):
+        columns = model.components.separating_columns(final, per_row)
+        found.append(("predictor in", "a response", [source.column_name(j) for j in columns]))
     return [
-        f"There is perfect separation on the covariate {names}: some of its values rule a component "
-        "out, so its coefficients have no finite estimate. Leave it out, merge its rare categories, "
-        "or use fewer components."
+        f"There is perfect separation on the {called} {_listed(names)}: some of its values rule "
+        f"{what} out, so its coefficients have no finite estimate. Leave it out, merge its rare "
+        "categories, or use fewer components."
+        for called, what, names in found
+        if names
     ]
 
 

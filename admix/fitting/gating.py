@@ -38,7 +38,7 @@ def attach_gate(model: Mixture, spec: FitSpec, source: Source) -> None:
             "Make them agree."
         )
     if isinstance(gate, LogitGate):
-        gate.prepare(*_units(source))
+        gate.terms.take_units(gate.slopes, *_units(source))
         if is_new:
             gate.start(model.logits)
     elif spec.solver == "minibatch" or (spec.solver == "auto" and spec.batch_size is not None):

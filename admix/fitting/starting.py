@@ -50,6 +50,7 @@ def blank_model(spec: FitSpec, problem: Problem) -> Mixture:
         model = _prepared(Mixture(_family(spec, problem), noise_log_density=noise), spec, problem)
     check_known(source, k)
     check_support(model.components, source)
+    model.components.check_rows(source)
     attach_gate(model, spec, source)
     return model.freeze(*([spec.freeze] if isinstance(spec.freeze, str) else spec.freeze))
 

@@ -18,6 +18,7 @@ from admix.models.gaussian import Gaussian
 from admix.models.mixture import Mixture
 from admix.models.product import Product
 from admix.models.registry import register
+from admix.models.regression import BinomialRegression, GaussianRegression, PoissonRegression
 from admix.models.skew import SkewNormal, SkewT
 from admix.models.student_t import StudentT
 
@@ -25,16 +26,19 @@ __all__ = [
     "BayesianGaussian",
     "Bernoulli",
     "Binomial",
+    "BinomialRegression",
     "Categorical",
     "Exponential",
     "FactorAnalyzer",
     "Family",
     "Gamma",
     "Gaussian",
+    "GaussianRegression",
     "LogNormal",
     "Mixture",
     "Multinomial",
     "Poisson",
+    "PoissonRegression",
     "Product",
     "Rayleigh",
     "SkewNormal",

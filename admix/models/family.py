@@ -5,11 +5,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from admix import kernels
 from admix.data.profile import Profile
+from admix.data.source import Source
 from admix.errors import InputError
 from admix.models.covariance import Covariance
 from admix.models.mixing import Mixing
@@ -85,6 +87,9 @@ class Family(nn.Module):
 
     def prepare(self, profile: Profile) -> None:
         """See the data's scales before a fit, for floors. Must leave the parameters alone."""
+
+    def check_rows(self, source: Source) -> None:
+        """Raise if the rows, taken together, cannot be fitted."""
 
     def options(self) -> dict[str, Any]:
         """The constructor's keyword arguments, as JSON values, for saving."""
@@ -313,6 +318,10 @@ class Family(nn.Module):
         """Bregman divergences `(n, m)` from rows to `centers`, which are rows or means of rows of
         `start_features`, as `x` is. None leaves starts to Euclidean distance."""
         return None
+
+    def propose_partitions(self, x: Tensor, rng: np.random.Generator) -> list[Tensor]:
+        """More first partitions `(n,)`, where clustering by distance may miss the components."""
+        return []
 
     def initialize(self, x: Tensor, responsibilities: Tensor) -> None:
         """Start closed-form families from rows, which may hold NaN, and weighted responsibilities."""

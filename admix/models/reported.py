@@ -21,6 +21,10 @@ class Column(str):
         column.levels = levels
         return column
 
+    def at(self, code: int) -> str:
+        """The term for one of its categories: "region=north"."""
+        return f"{self}={self.levels[code] if 0 <= code < len(self.levels) else code}"
+
 
 Terms = Callable[[Sequence[Column]], Sequence[str | None]]
 """From the family's columns to a name for each entry. None leaves an entry out of tables."""
@@ -50,6 +54,7 @@ class Reported(NamedTuple):
     terms: Terms = by_column
     range: Range = "real"
     at_limit: Tensor | None = None  # broadcasts to `values`: which entries a floor or a cap holds
+    spans: Tensor | None = None  # (m,), for logits: factors that free them of the data's units
 
     def among(self, positions: Sequence[int]) -> "Reported":
         """For a family that describes only these columns of a wider table."""

@@ -126,7 +126,7 @@ def test_a_search_counts_the_gates_parameters():
 @pytest.mark.parametrize(
     "covariates, message",
     [
-        (Z.assign(year=Z.year.mask(Z.index == 7)), "'year' has 1 missing value.*row 7"),
+        (Z.assign(year=Z.year.mask(Z.index == 7)), "'year' has missing value.*row 7"),
         (Z.assign(age=2030 - Z.year), r"'age' is collinear with \['year'\]"),
         (Z.assign(one=1.0), "'one' is the same in every row"),
         (Z[:50], "50 rows, and the data 600"),

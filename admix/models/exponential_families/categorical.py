@@ -132,7 +132,7 @@ class Categorical(ExponentialFamily):
 
         def terms(columns: Sequence[Column]) -> list[str | None]:
             names = [
-                f"{column}={column.levels[code] if 0 <= code < len(column.levels) else code}"
+                column.at(code)
                 for column, size in zip(columns, self.levels, strict=True)
                 for code in range(self.lowest, self.lowest + size)
             ]

@@ -214,7 +214,9 @@ class Portfolio:
         # Euclidean views of thousands of word counts cost much and say little.
         is_wide = family.accepts_sparse and family.n_features > _WIDEST_VIEWED_COUNTS
         first = leaders[:0] if is_wide else self._first_partitions(family, k)[: len(self._views)]
-        return distinct_partitions(torch.stack([*hints, *leaders, *first]), k)
+        rng = self.problem.rng(f"{self.purpose} proposals")
+        own = family.propose_partitions(self.problem.filled_sample, rng)
+        return distinct_partitions(torch.stack([*hints, *leaders, *first, *own]), k)
 
     def _try_in_turn(
         self,
