@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from admix.errors import AdmixWarning, FitError, InputError
     from admix.estimators.bayesian_mixture import BayesianGaussianMixture
     from admix.estimators.gaussian_mixture import GaussianMixture
+    from admix.estimators.inference import fit_table, likelihood_ratio_test, three_step
     from admix.estimators.loading import load
     from admix.estimators.mixture_clustering import MixtureClustering
     from admix.estimators.mixture_model import MixtureModel
+    from admix.estimators.mixture_regressor import MixtureRegressor
     from admix.estimators.selection import select
     from admix.estimators.split_and_conquer import split_and_conquer
     from admix.models import Mixture
@@ -30,6 +32,9 @@ __all__ = [
     "Mixture",
     "MixtureClustering",
     "MixtureModel",
+    "MixtureRegressor",
+    "fit_table",
+    "likelihood_ratio_test",
     "load",
     "losses",
     "models",
@@ -37,6 +42,7 @@ __all__ = [
     "reporting",
     "select",
     "split_and_conquer",
+    "three_step",
     "transport",
 ]
 
@@ -48,7 +54,11 @@ _HOMES = {
     "GaussianMixture": "estimators.gaussian_mixture",
     "MixtureClustering": "estimators.mixture_clustering",
     "MixtureModel": "estimators.mixture_model",
+    "MixtureRegressor": "estimators.mixture_regressor",
     "Mixture": "models",
+    "fit_table": "estimators.inference",
+    "likelihood_ratio_test": "estimators.inference",
+    "three_step": "estimators.inference",
     "load": "estimators.loading",
     "select": "estimators.selection",
     "split_and_conquer": "estimators.split_and_conquer",

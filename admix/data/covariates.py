@@ -13,7 +13,9 @@ from admix.errors import InputError
 _MOST_NAMES = 100
 
 
-def split_off(X: Any, covariates: Any, design: Design | None) -> tuple[Any, Any]:
+def split_off(
+    X: Any, covariates: Any, design: Design | None, called: str = "covariates"
+) -> tuple[Any, Any]:
     """X and the covariates, where those are columns of X: by name, or as the model knows them."""
     names = [covariates] if isinstance(covariates, str) else covariates
     is_list = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
@@ -28,9 +30,14 @@ def split_off(X: Any, covariates: Any, design: Design | None) -> tuple[Any, Any]
     if covariates is None or (frame is None and len(names) > _MOST_NAMES):
         return X, covariates  # a column of text, and no list of names
     raise InputError(
-        f"covariates names {absent[:8]}, but X is no DataFrame with such columns. Give the "
-        "covariates as a table of their own, with one row for each row of X."
+        f"{called} names {absent[:8]}, but X is no DataFrame with such columns. Give the "
+        f"{called} as a table of their own, with one row for each row of X."
     )
+
+
+def covariates_among(X: Any, covariates: Any, design: Design | None) -> Any:
+    """As `split_off` finds them, for columns that stay in X too."""
+    return split_off(X, covariates, design)[1]
 
 
 def with_covariates(data: Input, covariates: Any, design: Design | None = None) -> Input:

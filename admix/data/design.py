@@ -36,7 +36,7 @@ class Design:
         """The design of an array, a Series or a data frame, with all processes' levels."""
         from admix.data.tables.levels import sorted_levels
 
-        frame, is_named = _frame(table, called)
+        frame, is_named = as_frame(table, called)
         levels = {}
         for name, column in frame.items():
             is_categorical = column.dtype.name == "category"
@@ -73,7 +73,7 @@ class Design:
 
     def codes(self, table: Any) -> np.ndarray:
         """The columns' values `(n, columns)`, with each category as its level's number."""
-        frame, is_named = _frame(table, self.called)
+        frame, is_named = as_frame(table, self.called)
         if not (is_named and self.is_named) and frame.shape[1] == len(self.columns):
             frame = frame.set_axis(self.columns, axis=1)
         if absent := [name for name in self.columns if name not in frame]:
@@ -109,7 +109,7 @@ def check_complete(
 ) -> None:
     if gaps.any():
         raise InputError(
-            f"{subject} has missing values, the first in {locate(first + int(gaps.argmax()))}. "
+            f"{subject} has missing values (NaN), the first in {locate(first + int(gaps.argmax()))}. "
             "Fill them, give them a category of their own, or leave those rows out."
         )
 
@@ -135,16 +135,17 @@ def check_independent(
             )
 
 
-def _frame(table: Any, called: str) -> "tuple[pd.DataFrame, bool]":
+def as_frame(table: Any, called: str) -> "tuple[pd.DataFrame, bool]":
     """With names that are text, and whether they are the user's."""
     import pandas as pd
 
-    if isinstance(table, pd.Series) or (hasattr(table, "to_frame") and np.ndim(table) == 1):
+    if isinstance(table, pd.Series) or (hasattr(table, "to_frame") and len(table.shape) == 1):
         table = table.to_frame()
     if isinstance(table, dict | pd.Categorical):
         table = pd.DataFrame(table)
     if (frame := as_pandas(table)) is None:
         values = table.detach().cpu().numpy() if isinstance(table, Tensor) else table
+        values = np.asarray(values) if hasattr(values, "__array__") else values
         if np.ndim(values) not in (1, 2):
             raise InputError(
                 f"The {called}s are {str(table)[:40]!r}. Give a table with one row for each row of "

@@ -40,6 +40,18 @@ class Schema:
     def names(self) -> list[str]:
         return self.columns or [f"x{number + 1}" for number in range(self.n_features)]
 
+    def among(self, positions: Sequence[int]) -> "Schema":
+        """Of these columns alone."""
+        names = [self.names[j] for j in positions]
+        some = Schema(len(names), names, {n: self.levels[n] for n in names if n in self.levels})
+        return some if self.columns is not None else some.unnamed()
+
+    def unnamed(self) -> "Schema":
+        """The same columns, known by their positions."""
+        pairs = zip(self.names, Schema(self.n_features).names, strict=True)
+        levels = {new: self.levels[old] for old, new in pairs if old in self.levels}
+        return replace(self, columns=None, levels=levels)
+
 
 @dataclass(frozen=True)
 class Input:
@@ -84,7 +96,8 @@ def _read(
     source_options: dict[str, Any],
 ) -> Input:
     if is_paths(X):
-        return from_table(_read_files(X, expected, categorical), weight, known, **source_options)
+        table = read_files(X, expected, categorical=categorical)
+        return from_table(table, weight, known, **source_options)
     if isinstance(X, Dataset):
         X = X if not hasattr(X, "transform") else _read_images(X)
         if isinstance(X, tuple):
@@ -151,14 +164,16 @@ def is_paths(X: Any) -> bool:
     return len(items) > 0 and all(isinstance(item, str | os.PathLike) for item in items)
 
 
-def _read_files(paths: Any, expected: Schema | None, categorical: Sequence[str]) -> "Table":
+def read_files(paths: Any, expected: Schema | None = None, **options: Any) -> "Table":
+    """`options` are `ReadOptions`, for a first reading. Notices become warnings."""
     from admix.data.tables import ReadOptions, read_table
 
-    options = ReadOptions(categorical=categorical)
     if expected is not None:
         levels = expected.levels
-        options = ReadOptions(columns=expected.columns, categorical=list(levels), levels=levels)
-    table = read_table(paths if isinstance(paths, list | tuple) else [paths], options)
+        options = {"columns": expected.columns, "categorical": list(levels), "levels": levels}
+    table = read_table(
+        paths if isinstance(paths, list | tuple) else [paths], ReadOptions(**options)
+    )
     for notice in table.notices:
         warnings.warn(notice, AdmixWarning, stacklevel=6)
     return table

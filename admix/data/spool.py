@@ -1,7 +1,7 @@
 """Collect batches of rows into one array without holding a large one in memory."""
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import IO
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from admix.errors import InputError
 
 MEMORY_BYTES = 64 * 2**20
+_CELLS_PER_REWRITE = 2**20
 
 
 def scratch_error(error: OSError) -> InputError:
@@ -88,3 +89,11 @@ def spool(batches: Iterable[np.ndarray]) -> np.ndarray:
             raise InputError(f"Each batch must have shape (rows, columns), not {batch.shape}.")
         rows.append(batch)
     return rows.finish()
+
+
+def rewritten(array: np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    result = Spool()
+    step = max(1, _CELLS_PER_REWRITE // max(1, array[:1].size))
+    for start in range(0, max(1, len(array)), step):
+        result.append(change(array[start : start + step]))
+    return result.finish()

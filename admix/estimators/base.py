@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -16,6 +16,9 @@ from admix.fitting import FitSpec, Fitted, online
 from admix.fitting.diagnosis import convergence_notes
 from admix.fitting.spec import GIVEN_VALUES
 from admix.models import Mixture
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MODEL_ARGUMENTS = ("family", "freeze", "noise", "pca", "gate", "init", *GIVEN_VALUES)
 
@@ -63,6 +66,43 @@ class Estimator(Predictor):
         data = self._read(X, sample_weight, known_labels, spec, spec.previous)
         self.fitted_ = online.partial_fit(data, self._sized(spec, data))
         return self
+
+    def standard_errors(
+        self,
+        X: Any,
+        sample_weight: Any = None,
+        *,
+        method: str = "information",
+        level: float = 0.95,
+        n_bootstrap: int = 200,
+        random_state: Any = None,
+        known_labels: Any = None,
+        covariates: Any = None,
+    ) -> "pd.DataFrame":
+        """Each parameter's estimate, standard error and interval, from the rows that were fitted.
+
+        `method` is "information", "sandwich", "outer-product" or "bootstrap". A parameter on a
+        boundary, or one that is not identified, has NaN for its error and the reason in "note".
+        """
+        from admix.inference.errors import standard_errors
+
+        return standard_errors(
+            self.fitted_,
+            *self._task(X, None, sample_weight, covariates, known_labels),
+            method=method,
+            level=level,
+            n_bootstrap=n_bootstrap,
+            random_state=random_state,
+        )
+
+    def classification_table(
+        self, X: Any, sample_weight: Any = None, *, covariates: Any = None
+    ) -> "pd.DataFrame":
+        """The mean probability of each class (columns) in the rows assigned to each (rows)."""
+        from admix.inference.classification import classification
+
+        source = self._source(X, sample_weight, covariates)
+        return classification(self.fitted_, source).table(self.model_.n_components)
 
     @classmethod
     def from_model(
@@ -132,12 +172,13 @@ class Estimator(Predictor):
             earlier.check_width(data.source, type(self).__name__)
         return data
 
-    def _input(
-        self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None
-    ) -> Input:
-        """The rows as the last fit would read them, or else as a first one would."""
+    def _task(
+        self, X: Any, y: Any, weight: Any, covariates: Any, known: Any = None
+    ) -> tuple[Input, FitSpec]:
+        """The rows, read as the last fit read them if there was one, and how to fit them."""
         spec = self._spec()
-        return self._read(X, sample_weight, None, spec, spec.previous, covariates)
+        data = self._read(X, weight, known, spec, spec.previous, covariates)
+        return data, self._sized(spec, data)
 
     def _fit(self, X: Any, weight: Any, known: Any, covariates: Any = None) -> Input:
         spec = self._spec()

@@ -11,6 +11,7 @@ from admix.estimators.bayesian_mixture import BayesianGaussianMixture
 from admix.estimators.gaussian_mixture import GaussianMixture
 from admix.estimators.mixture_clustering import MixtureClustering
 from admix.estimators.mixture_model import MixtureModel
+from admix.estimators.mixture_regressor import MixtureRegressor
 from admix.fitting import Fitted
 from admix.fitting.storage import damaged
 from admix.models.family import Family
@@ -44,6 +45,10 @@ def load(
             clustering = MixtureClustering(**arguments)
             clustering.fitted_ = fitted
             return clustering
+        if name == "MixtureRegressor":
+            regressor = MixtureRegressor(**arguments)
+            regressor.fitted_ = fitted
+            return regressor
         # What the model implies fills in for arguments that could not be saved.
         implied = _ESTIMATORS[name].from_model(fitted.model).get_params(deep=False)
         return estimator_for(fitted, name, implied | arguments)

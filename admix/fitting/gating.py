@@ -38,7 +38,10 @@ def attach_gate(model: Mixture, spec: FitSpec, source: Source) -> None:
             "Make them agree."
         )
     if isinstance(gate, LogitGate):
-        gate.terms.take_units(gate.slopes, *_units(source))
+        terms = Source(
+            [source.covariates], weight=source.weight, peers=source.peers, device=source.device
+        )
+        gate.terms.take_units(gate.slopes, *units_of(terms, source.term_names))
         if is_new:
             gate.start(model.logits)
     elif spec.solver == "minibatch" or (spec.solver == "auto" and spec.batch_size is not None):
@@ -60,13 +63,10 @@ def start_gate(model: Mixture, problem: Problem) -> None:
     fit_network_gate(model, problem, teacher=model.ungated())
 
 
-def _units(source: Source) -> tuple[Tensor, Tensor, Tensor]:
-    """The covariates' means, standard deviations and farthest distances from the mean."""
-    terms = Source(
-        [source.covariates], weight=source.weight, peers=source.peers, device=source.device
-    )
+def units_of(terms: Source, names: list[str]) -> tuple[Tensor, Tensor, Tensor]:
+    """Independent covariates' means, standard deviations and farthest distances from the mean."""
     facts = profile(terms)
     scatter = scatter_about(terms, facts.mean, diagonal=False) * ~facts.is_constant
-    check_independent(scatter.cpu().numpy(), source.term_names)
+    check_independent(scatter.cpu().numpy(), names)
     farthest = torch.maximum(facts.maximum - facts.mean, facts.mean - facts.minimum)
     return facts.mean, facts.scale, farthest

@@ -57,7 +57,7 @@ def choose(
     if (criterion := str(criterion).lower()) not in CRITERIA:
         raise InputError(f"Unknown criterion {criterion!r}. Use one of {', '.join(CRITERIA)}.")
     tie_gap, criterion = (_FAR_BEHIND, "bic") if criterion == "auto" else (0.0, criterion)
-    counts, source = _counts(n_components), data.source
+    counts, source = None if n_components is None else listed_counts(n_components), data.source
     space = Workspace(data, shared.replace(n_components=max(counts or [_ALWAYS_TRIED])))
     search = Search(space, shared, criterion, tie_gap, progress)
     fewest = 1 if source.known is None or not source.n_rows else int(source.known.max()) + 1
@@ -155,9 +155,7 @@ def _is_losing(search: Search, candidate: Candidate, leads: dict[int, float]) ->
     return gaps[0] <= gaps[1] <= gaps[2] and gaps[1] > _FAR_BEHIND
 
 
-def _counts(given: int | Iterable[int] | None) -> list[int] | None:
-    if given is None:
-        return None
+def listed_counts(given: int | Iterable[int]) -> list[int]:
     listed = [given] if isinstance(given, numbers.Number) else list(given)  # type: ignore[arg-type]
     if not listed:
         raise InputError("n_components is empty. Give at least one number, or None.")

@@ -1,8 +1,8 @@
 """A finite mixture: a mixing rule over a family's components."""
 
 import copy
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
 import torch
@@ -190,12 +190,7 @@ class Mixture(nn.Module):
         self, n: int, *, seed: int | None = None, covariates: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Rows `(n, d)` and their components `(n,)`. The noise component is not drawn from."""
-        device = self.logits.device
-        devices = [] if device.type == "cpu" else [device]
-        private = torch.random.fork_rng(devices, device_type=device.type if devices else "cuda")
-        with nullcontext() if seed is None else private:
-            if seed is not None:
-                (torch.manual_seed if devices else torch.default_generator.manual_seed)(seed)
+        with nullcontext() if seed is None else self.seeded(seed):
             if self.is_gated and covariates is not None:
                 weights = self.mixing(covariates)[:, : self.n_components].softmax(-1)
                 component = torch.multinomial(weights, 1)[:, 0]
@@ -203,6 +198,15 @@ class Mixture(nn.Module):
                 weights = self.logits[: self.n_components].softmax(-1)
                 component = torch.multinomial(weights, n, replacement=True)
             return self.components.sample(component), component
+
+    @contextmanager
+    def seeded(self, seed: int) -> Iterator[None]:
+        """Draws inside the block repeat, and leave torch's generators as they were."""
+        device = self.logits.device
+        devices = [] if device.type == "cpu" else [device]
+        with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+            (torch.manual_seed if devices else torch.default_generator.manual_seed)(seed)
+            yield
 
     def to_distribution(self) -> torch.distributions.MixtureSameFamily:
         if self.has_noise:

@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from admix.data.inputs import Schema
+
 Range = Literal["real", "positive", "unit"]
 
 
@@ -20,6 +22,10 @@ class Column(str):
         column = cls(name)
         column.levels = levels
         return column
+
+    @classmethod
+    def all_of(cls, schema: Schema) -> list[Self]:
+        return [cls.of(name, schema.levels.get(name, ())) for name in schema.names]
 
     def at(self, code: int) -> str:
         """The term for one of its categories: "region=north"."""

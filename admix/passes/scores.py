@@ -17,6 +17,7 @@ from admix.data.source import Rows, Source, concatenate
 from admix.errors import InputError
 from admix.models.assignment import POSTERIOR, Assignment
 from admix.models.mixture import Mixture
+from admix.models.regression import Regression
 from admix.passes.chunks import check_support, chunks_for, expect, split_irregular
 from admix.passes.statistics import fused_components
 
@@ -193,6 +194,14 @@ class Scorer:
     @_gaps_apart
     def imputed(self, rows: Rows, missing: bool) -> Tensor:
         return self.model.given(rows).impute(rows.x) if missing else rows.x.to_dense().clone()
+
+    @torch.no_grad()
+    def expected_response(self, rows: Rows, missing: bool) -> Tensor:
+        """Of a mixture of regressions, from the predictors and covariates alone."""
+        family = self.model.components
+        assert isinstance(family, Regression)
+        weights = self.model.given(rows).log_weights[..., : family.n_components].softmax(-1)
+        return (family.means(rows.x) * weights).sum(1)
 
     @torch.no_grad()
     def criteria(self) -> Criteria:

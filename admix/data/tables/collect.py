@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from admix._cpus import within_quota
-from admix.data.spool import Spool
+from admix.data.spool import Spool, rewritten
 from admix.data.tables.convert import Converter, Piece, Tally
 from admix.data.tables.kinds import Kind
 from admix.data.tables.levels import Coder
@@ -21,7 +21,6 @@ from admix.errors import InputError
 
 # One thread reads and spools for all the others, and cannot feed more than this.
 _MOST_THREADS = 8
-_CELLS_PER_REWRITE = 2**20
 _HOW_TO_KEEP = {
     Kind.TEXT: " --label, --id or --categorical puts a text column to use.",
     Kind.DATES: " --id carries a column into the output.",
@@ -85,12 +84,12 @@ class Collector:
             recodings[i] = np.where(order < 0, np.nan, order)
         blocks = [block for block in self.blocks if len(block)]
         if recodings or len(kept) < len(plan.features):
-            blocks = [_rewritten(b, lambda x: _recoded(x, recodings)[:, kept]) for b in blocks]
+            blocks = [rewritten(b, lambda x: _recoded(x, recodings)[:, kept]) for b in blocks]
         codes: dict[str | None, np.ndarray] = {}
         for name, (coder, spool) in self.classes.items():
             levels[name], order = coder.finish()
             spool.append(np.empty(0, np.int32))
-            codes[name] = _rewritten(spool.finish(), order.__getitem__)
+            codes[name] = rewritten(spool.finish(), order.__getitem__)
         self.weights.append(np.empty(0))
         self.origins.finish()
         return Table(
@@ -203,11 +202,3 @@ def _recoded(values: np.ndarray, recodings: dict[int, np.ndarray]) -> np.ndarray
     for i, order in recodings.items():
         values[:, i] = order[values[:, i].astype(np.intp)]
     return values
-
-
-def _rewritten(array: np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    result = Spool()
-    step = max(1, _CELLS_PER_REWRITE // max(1, array[:1].size))
-    for start in range(0, max(1, len(array)), step):
-        result.append(change(array[start : start + step]))
-    return result.finish()

@@ -8,7 +8,7 @@ from admix.errors import InputError
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field but `find_categories` and `levels` is the command-line flag of the same name."""
+    """Each field but `find_categories`, `levels` and `extra` is the flag of the same name."""
 
     columns: Sequence[str] | None = None
     """The features, in this order. Matched exactly, else ignoring case and spacing."""
@@ -38,6 +38,8 @@ class ReadOptions:
     """float32 or float64. By default float64, but binary float32 stays float32."""
     find_categories: bool = False
     """Keep text columns that take few values, as if they were named in `categorical`."""
+    extra: Sequence[str] = ()
+    """Read with the features, as categories if they hold text, for `Table.set_apart`."""
 
     def __post_init__(self) -> None:
         for name in ("columns", "drop", "id", "categorical", "na"):

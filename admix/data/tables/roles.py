@@ -42,18 +42,24 @@ class ColumnRoles:
         self.roles = self._find_roles(names)
         asked = [name for name in options.categorical if name != "*"]
         asked += self._categories_in(source) if options.find_categories else []
+        extra = names.require(options.extra)
+        kinds = _kinds(source, names) if extra else []
+        asked += [names.all[j] for j in extra if kinds[j] is Kind.TEXT]
         if options.columns is None:
             names.require(asked, "--categorical")
             chosen = self._choose(
-                source, {names.find(n) for n in [*asked, *(options.levels or ())]}
+                source, {*extra, *(names.find(n) for n in [*asked, *(options.levels or ())])}
             )
             self.features = [names.all[j] for j in chosen]
         else:
-            self.features = list(options.columns)
+            given = {names.find(name) for name in options.columns}
+            self.features = [*options.columns, *(names.all[j] for j in extra if j not in given)]
         features = Names("the list of features", self.features, len(self.features))
         self.categorical = set(features.require(asked, "--categorical"))
         if "*" in options.categorical:
-            self.categorical = set(range(len(self.features)))
+            self.categorical |= set(range(len(self.features))) - set(
+                features.require(options.extra)
+            )
         self.saved_levels = {}
         for name, levels in (options.levels or {}).items():
             if (j := features.find(name)) is not None:

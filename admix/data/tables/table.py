@@ -1,11 +1,17 @@
 """The result of reading files."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from admix.data.spool import rewritten
 from admix.data.tables.rows import IdColumns
+from admix.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass
@@ -32,6 +38,27 @@ class Table:
     def ids(self, start: int, stop: int) -> dict[str, list[str]]:
         """The ID columns of rows start:stop; empty if there are no ID columns."""
         return self._ids.rows(start, stop)
+
+    def set_apart(self, names: Sequence[str]) -> "tuple[Table, pd.DataFrame]":
+        """The table without these features, and them as a frame under the names given."""
+        import pandas as pd
+
+        from admix.data.tables.names import Names
+
+        apart = Names("the table", self.columns, len(self.columns)).require(names)
+        if not (kept := [j for j in range(len(self.columns)) if j not in apart]):
+            raise InputError(f"Without {list(names)}, no column is left to fit. Name fewer.")
+        columns = {}
+        for name, j in zip(names, apart, strict=True):
+            values = np.concatenate([block[:, j] for block in self.blocks])
+            if (levels := self.levels.get(self.columns[j])) is not None:
+                values = pd.Categorical.from_codes(
+                    np.nan_to_num(values, nan=-1).astype(int), levels
+                )
+            columns[name] = values
+        blocks = [rewritten(block, lambda x: x[:, kept]) for block in self.blocks]
+        rest = replace(self, blocks=blocks, columns=[self.columns[j] for j in kept])
+        return rest, pd.DataFrame(columns)
 
     def locate(self, row: int) -> str:
         """Where a row, counted from 0, is in the input: "data.csv line 17"."""

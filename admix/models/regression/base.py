@@ -81,7 +81,9 @@ class Regression(Family):
     def prepare(self, profile: Profile) -> None:
         own = profile.select([j for j, _ in self._coding])
         farthest = torch.maximum(own.maximum - own.mean, own.mean - own.minimum)
-        units = (torch.where(self._level < 0, part, 0.5) for part in (own.mean, own.scale, farthest))
+        units = (
+            torch.where(self._level < 0, part, 0.5) for part in (own.mean, own.scale, farthest)
+        )
         self.terms.take_units(self.slopes, *units)
 
     def check_rows(self, source: Source) -> None:
@@ -91,9 +93,14 @@ class Regression(Family):
             z, is_seen = self._terms(rows.x), ~rows.x[:, self.response].isnan().any(1)
             products += (z.T * rows.weights() * is_seen) @ z
         products = source.peers.sum(products)
+        if (n := sum(source.peers.gather(source.n_rows))) < len(products):
+            raise InputError(
+                f"The data has {n} rows (n_samples={n}), too few for {len(products)} coefficients. "
+                "Give more rows or fewer predictors."
+            )
         scatter = products[1:, 1:] - products[1:, :1] * products[:1, 1:] / products[0, 0]
         scatter *= scatter.diagonal() > 1e-12 * products.diagonal()[1:]
-        columns = [Column.of(name) for name in Schema(self.n_features, source.columns).names]
+        columns = Column.all_of(Schema(self.n_features, source.columns))
         check_independent(scatter.cpu().numpy(), self.term_names(columns), "predictor")
 
     def check_predictors(self, source: Source) -> None:
@@ -161,7 +168,9 @@ class Regression(Family):
         return self.terms.coefficients(self.slopes)
 
     def term_names(self, columns: Sequence[Column]) -> list[str]:
-        return [columns[j].at(level) if level >= 0 else str(columns[j]) for j, level in self._coding]
+        return [
+            columns[j].at(level) if level >= 0 else str(columns[j]) for j, level in self._coding
+        ]
 
     def reported(self) -> list[Reported]:
         def names(columns: Sequence[Column]) -> list[str]:
@@ -210,7 +219,9 @@ class Regression(Family):
         if self.is_free("slopes"):
             sums = self.recenter(statistics).sums
             move = newton_move(sums["hessian"], sums["gradient"], statistics.mass)
-            self.slopes += move if self.is_linear else move * self.terms.safe_share(move)[:, None]
+            self.slopes.add_(
+                move if self.is_linear else move * self.terms.safe_share(move)[:, None]
+            )
 
     # Starts
 

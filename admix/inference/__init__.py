@@ -1,0 +1,1 @@
+"""Standard errors, tests and three-step analyses of fitted mixtures."""
