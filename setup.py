@@ -22,7 +22,10 @@ FLAGS = [
 AVX2 = ["-mavx2", "-mfma", "-mpopcnt"]
 X86_VARIANTS = {"avx512": [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl"], "avx2": AVX2}
 # Each source, the suffix of its symbol, and its precision.
-PARTS = [("variant.cpp", "32", 32), ("variant.cpp", "64", 64), ("small_variant.cpp", "small", 64)]
+PARTS = [
+    *(("variant.cpp", str(bits), bits) for bits in (32, 64)),
+    *((f"{name}_variant.cpp", name, 64) for name in ("small", "gaps", "discrete")),
+]
 
 
 def targets_x86_64() -> bool:

@@ -184,7 +184,7 @@ class Search:
         if rule is None or (rows := compiled.all_rows(problem)) is None:
             return None
         price = {"bic": math.log(self.total) / 2, "aic": 1.0}.get(self.criterion)
-        return Screen(problem, self.space.portfolio(Gaussian, 0).regular, rows, rule, price)
+        return Screen(problem, self.space.portfolio(Gaussian, 0).unlabelled, rows, rule, price)
 
     def _screen_all(self, wave: list[Candidate], screen: Screen) -> None:
         if not wave:

@@ -1,4 +1,4 @@
-"""The data pass of Gaussian and Student t mixtures, as tensor ops and as a fused CPU kernel."""
+"""The data pass of Gaussian, Student t and discrete mixtures, as tensor ops and as a CPU kernel."""
 
 from admix.kernels._density import component_log_prob, squared_distances
 from admix.kernels._dispatch import (
@@ -16,17 +16,29 @@ from admix.kernels._partitions import (
     ward_merges,
 )
 from admix.kernels._running import RunningMoments
-from admix.kernels._small import CompiledGaussians, Ending, Stop, Stopping
+from admix.kernels._small import (
+    CompiledDiscrete,
+    CompiledFits,
+    CompiledGaussians,
+    Ending,
+    Stop,
+    Stopping,
+)
 from admix.kernels._tensor import weighted_moments
 from admix.kernels._terms import gaussian_terms
 from admix.kernels._threads import respect_quota, survive_forks
-from admix.kernels._types import Components, Moments, MStep
+from admix.kernels._types import Components, Discrete, Fused, Kind, Moments, MStep
 from admix.kernels._wide import interpolating_objective
 
 __all__ = [
+    "CompiledDiscrete",
+    "CompiledFits",
     "CompiledGaussians",
     "Components",
+    "Discrete",
     "Ending",
+    "Fused",
+    "Kind",
     "MStep",
     "Moments",
     "RunningMoments",

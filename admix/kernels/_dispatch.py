@@ -7,12 +7,13 @@ the arithmetic. Nothing here records gradients.
 import math
 from types import ModuleType
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from admix.errors import InputError
 from admix.kernels import _native, _tensor
-from admix.kernels._types import Components, Moments
+from admix.kernels._types import Discrete, Fused, Kind, Moments
 
 
 def choose_backend(backend: str, device: torch.device) -> str:
@@ -36,9 +37,17 @@ def choose_backend(backend: str, device: torch.device) -> str:
 
 
 def _backend_for(
-    x: Tensor, components: Components, backend: str, temperature: float = 1.0, runs: bool = False
+    x: Tensor, components: Fused, backend: str, temperature: float = 1.0, runs: bool = False
 ) -> ModuleType:
-    loc = components.loc.shape
+    if isinstance(components, Discrete):
+        loc: tuple[int, ...] = (len(components.raw), len(components.columns))
+        _check_columns(components)
+    else:
+        loc = components.loc.shape
+        if components.has_gaps and components.df is not None:
+            raise InputError(
+                "The kernel takes gaps for Gaussians only. Use the t family's own pass."
+            )
     if x.dtype not in (torch.float32, torch.float64):
         raise InputError(f"Rows must be float32 or float64, not {x.dtype}. Convert them first.")
     if len(loc) not in ((2, 3) if runs else (2,)) or 0 in loc:
@@ -48,13 +57,28 @@ def _backend_for(
         raise InputError(f"The model needs rows of shape (n, {loc[-1]}), not {tuple(x.shape)}.")
     if not 0 <= temperature < math.inf:
         raise InputError(f"temperature must be finite and at least 0, not {temperature}.")
-    return _native if choose_backend(backend, x.device) == "native" else _tensor
+    if choose_backend(backend, x.device) == "native":
+        return _native
+    if _native.needs_float64(components):
+        raise InputError(
+            "Gaps and discrete columns need the native backend, or the family's own pass."
+        )
+    return _tensor
+
+
+def _check_columns(components: Discrete) -> None:
+    columns = components.columns
+    kind, size, _, first = columns.T
+    ends = first + np.where(kind == Kind.CATEGORICAL, size, 1)
+    is_dense = columns.dtype == np.int64 and columns.flags.c_contiguous
+    if not (is_dense and ((first >= 0) & (first < ends) & (ends <= components.raw.shape[1])).all()):
+        raise InputError("The columns do not match raw. Build them with Discrete.of.")
 
 
 def accumulate(
     x: Tensor,
     weight: Tensor | None,
-    components: Components,
+    components: Fused,
     *,
     temperature: float = 1.0,
     backend: str = "auto",
@@ -71,19 +95,19 @@ def accumulate(
     return module.accumulate(x, weight, components, temperature)
 
 
-def log_density(x: Tensor, components: Components, *, backend: str = "auto") -> Tensor:
+def log_density(x: Tensor, components: Fused, *, backend: str = "auto") -> Tensor:
     """The mixture's log density at each row, ``(n,)``."""
     return _backend_for(x, components, backend).log_density(x, components)
 
 
 def responsibilities(
-    x: Tensor, components: Components, *, temperature: float = 1.0, backend: str = "auto"
+    x: Tensor, components: Fused, *, temperature: float = 1.0, backend: str = "auto"
 ) -> Tensor:
     """Each row's probabilities of belonging to the components, ``(n, k)``."""
     module = _backend_for(x, components, backend, temperature)
     return module.responsibilities(x, components, temperature)
 
 
-def labels(x: Tensor, components: Components, *, backend: str = "auto") -> Tensor:
+def labels(x: Tensor, components: Fused, *, backend: str = "auto") -> Tensor:
     """Each row's most probable component, ``(n,)`` int64; ties go to the lowest index."""
     return _backend_for(x, components, backend).labels(x, components)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from admix.errors import InputError
 from admix.kernels._threads import openmp_function
-from admix.kernels._types import Components, Moments
+from admix.kernels._types import Discrete, Fused, Moments
 
 _MOMENTS, _LOG_DENSITY, _RESPONSIBILITIES, _LABELS = range(4)
 _FLOATS = {torch.float32: np.float32, torch.float64: np.float64}
@@ -50,10 +50,10 @@ def machine() -> tuple[int, int, int]:
     return VARIANTS.index(variant()), torch.get_num_threads(), _openmp
 
 
-def rows_of(x: Tensor, weight: Tensor | None) -> tuple[int, ...]:
+def rows_of(x: Tensor, weight: Tensor | None, has_gaps: bool = False) -> tuple[int, ...]:
     """The caller keeps both alive, and the weights contiguous."""
     weights = (0, False) if weight is None else (weight.data_ptr(), weight.dtype == torch.float32)
-    return x.data_ptr(), *x.shape, *x.stride(), x.dtype == torch.float32, *weights
+    return x.data_ptr(), *x.shape, *x.stride(), x.dtype == torch.float32, *weights, has_gaps
 
 
 def _dense(values: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -62,16 +62,18 @@ def _dense(values: Tensor, shape: tuple[int, ...]) -> Tensor:
     return values.double().contiguous()
 
 
-def _run(
-    task: int, x: Tensor, weight: Tensor | None, c: Components, temperature: float, *out: int
-) -> None:
-    assert fused is not None
+def _described(c: Fused) -> tuple[tuple[Tensor | int, ...], bool]:
+    """The fields of a Mixture in csrc/job.h, after the number of runs, and whether to seek gaps."""
+    if isinstance(c, Discrete):
+        (k, m), columns = c.raw.shape, torch.from_numpy(c.columns)
+        tensors = _dense(c.log_weights, (k,)), _dense(c.raw, (k, m))
+        return (1, k, *tensors, 0, 0, 0, 0, 0, 0, True, 0, columns, m), False
     shape = c.loc.shape
     k, d = shape[-2:]
     runs = shape[0] if len(shape) == 3 else 1
-    # These names keep the converted tensors alive until the kernel returns.
     loc, log_weights = _dense(c.loc, shape), _dense(c.log_weights, shape[:-1])
-    df = loc if c.df is None else _dense(c.df, shape[:-1])
+    df = 0 if c.df is None else _dense(c.df, shape[:-1])
+    rounding = 0 if c.rounding is None else _dense(c.rounding, (d,))
     scale = c.scale.double()
     strides: tuple[int, ...]
     if c.diagonal:
@@ -79,55 +81,61 @@ def _run(
         strides = (run_stride, component_stride, 0, column_stride)
     else:
         strides = scale.expand(runs, k, d, d).stride()
+    return (runs, k, log_weights, loc, df, scale, *strides, c.diagonal, rounding, 0, 0), c.has_gaps
+
+
+def _run(
+    task: int, x: Tensor, weight: Tensor | None, c: Fused, temperature: float, *out: int
+) -> None:
+    assert fused is not None
+    fields, has_gaps = _described(c)  # which keeps the converted tensors alive
     if weight is not None:
-        weight = (weight if weight.dtype in _FLOATS else weight.double()).contiguous()
-    if not (loc.is_cpu and log_weights.is_cpu and df.is_cpu and scale.is_cpu) or not (
-        weight is None or weight.is_cpu
-    ):
+        is_ready = weight.dtype in _FLOATS and not has_gaps
+        weight = (weight if is_ready else weight.double()).contiguous()
+    if not all(part.is_cpu for part in (*fields, weight) if isinstance(part, Tensor)):
         raise InputError("The rows are on the CPU, but the model or the weights are not. Move one.")
-    fused.run(
-        machine(),
-        rows_of(x, weight),
-        (
-            runs,
-            k,
-            log_weights.data_ptr(),
-            loc.data_ptr(),
-            0 if c.df is None else df.data_ptr(),
-            scale.data_ptr(),
-            *strides,
-            c.diagonal,
-        ),
-        task,
-        temperature,
-        *out,
-    )
+    addresses = tuple(part.data_ptr() if isinstance(part, Tensor) else part for part in fields)
+    fused.run(machine(), rows_of(x, weight, has_gaps), addresses, task, temperature, *out)
 
 
-def accumulate(x: Tensor, weight: Tensor | None, c: Components, temperature: float) -> Moments:
-    shape = tuple(c.loc.shape)
-    each = shape[:-1]
-    shapes = (shape[:-2], each, shape, shape if c.diagonal else (*shape, shape[-1]), each, each)
+def needs_float64(c: Fused) -> bool:
+    return isinstance(c, Discrete) or c.has_gaps
+
+
+def accumulate(x: Tensor, weight: Tensor | None, c: Fused, temperature: float) -> Moments:
+    first: tuple[int, ...]
+    second: tuple[int, ...]
+    if isinstance(c, Discrete):
+        first, second = tuple(c.raw.shape), (len(c.raw), len(c.columns))
+    else:
+        first = tuple(c.loc.shape)
+        second = first if c.diagonal else (*first, first[-1])
+    each = first[:-1]
+    shapes = (first[:-2], each, first, second, each, each)
     moments = Moments(*[torch.from_numpy(np.empty(size)) for size in shapes])
+    x = x.double() if needs_float64(c) else x
     _run(_MOMENTS, x, weight, c, temperature, 0, *[field.data_ptr() for field in moments])
     return moments
 
 
-def _per_row(task: int, x: Tensor, c: Components, temperature: float, *width: int) -> Tensor:
+def _per_row(task: int, x: Tensor, c: Fused, temperature: float, *width: int) -> Tensor:
+    rows = x.double() if needs_float64(c) else x
     # NumPy asks for huge pages, which makes the first write to a large result much cheaper.
-    dtype = np.int64 if task == _LABELS else _FLOATS[x.dtype]
+    dtype = np.int64 if task == _LABELS else _FLOATS[rows.dtype]
     out = torch.from_numpy(np.empty((len(x), *width), dtype))
-    _run(task, x, None, c, temperature, out.data_ptr())
-    return out
+    _run(task, rows, None, c, temperature, out.data_ptr())
+    return out if task == _LABELS else out.to(x.dtype)
 
 
-def log_density(x: Tensor, c: Components) -> Tensor:
+def log_density(x: Tensor, c: Fused) -> Tensor:
     return _per_row(_LOG_DENSITY, x, c, 1.0)
 
 
-def responsibilities(x: Tensor, c: Components, temperature: float) -> Tensor:
-    return _per_row(_RESPONSIBILITIES, x, c, temperature, len(c.loc))
+def responsibilities(x: Tensor, c: Fused, temperature: float) -> Tensor:
+    return _per_row(
+        _RESPONSIBILITIES, x, c, temperature, len(c.raw if isinstance(c, Discrete) else c.loc)
+    )
 
 
-def labels(x: Tensor, c: Components) -> Tensor:
+def labels(x: Tensor, c: Fused) -> Tensor:
     return _per_row(_LABELS, x, c, 0.0)

@@ -1,8 +1,10 @@
 """What goes into the data pass and what comes out."""
 
+import enum
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 
@@ -19,6 +21,9 @@ class Components:
             ``(..., 1, d, d)``. When ``diagonal``, standard deviations that broadcast to ``loc``.
         diagonal: How to read ``scale``.
         df: ``(..., k)`` degrees of freedom for Student t components; ``None`` for Gaussians.
+        has_gaps: Marginalise the cells that are NaN. Only the native backend does, for Gaussians.
+        rounding: With gaps, ``(d,)``: the variances within cells, which ``log_weights`` have paid
+            for in every column. A gap gets that back, and takes it off the second moment.
     """
 
     log_weights: Tensor
@@ -26,6 +31,46 @@ class Components:
     scale: Tensor
     diagonal: bool
     df: Tensor | None = None
+    has_gaps: bool = False
+    rounding: Tensor | None = None
+
+
+class Kind(enum.IntEnum):
+    POISSON = 0
+    BINOMIAL = 1
+    CATEGORICAL = 2
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A mixture of independent discrete columns, for the native backend. NaN cells drop out.
+
+    Its `Moments` hold the sums of the statistics ``(k, m)`` in ``first``, and the mass behind each
+    column in ``second``.
+
+    Attributes:
+        log_weights: ``(k,)``.
+        raw: ``(k, m)``: log rates, logits, and the unnormalised log probabilities of levels.
+        columns: ``(d, 4)`` int64: each column's `Kind`, its trials or levels, its lowest code and
+            its first place in ``raw``.
+    """
+
+    log_weights: Tensor
+    raw: Tensor
+    columns: np.ndarray
+
+    @classmethod
+    def of(
+        cls, log_weights: Tensor, raw: Tensor, kind: Kind, sizes: list[int], lowest: int = 0
+    ) -> "Discrete":
+        """For columns of one kind, in order."""
+        columns = np.tile(np.array([kind, 0, lowest, 0], np.int64), (len(sizes), 1))
+        columns[:, 1] = sizes
+        columns[1:, 3] = np.cumsum(sizes[:-1]) if kind == Kind.CATEGORICAL else range(1, len(sizes))
+        return cls(log_weights, raw, columns)
+
+
+Fused = Components | Discrete
 
 
 class Moments(NamedTuple):

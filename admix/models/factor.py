@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from admix import kernels
 from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.models.covariance.base import cholesky, pooled
@@ -25,6 +26,7 @@ from admix.models.units import Units
 # each factor: EM cannot move either of them away from zero.
 _LEAST_START_SHARE = 0.05
 _SHORT_LOADING = 0.1  # in noise standard deviations
+_MOST_FUSED_COLUMNS = 64  # up to which the Gaussian kernel is quicker, for all its d² cost
 
 
 @register
@@ -187,6 +189,28 @@ class FactorAnalyzer(Family):
         r = responsibilities.double()
         explained = torch.einsum("knq,kdq->nd", r.T[..., None] * given.mean, covariance.loadings)
         return torch.where(x.isnan(), (r @ self.loc.double() + explained).to(x.dtype), x)
+
+    def natively(self, log_weights: Tensor, has_gaps: bool) -> kernels.Components | None:
+        # The kernel prices cells in gaps by the whole precision, and this family by the noise.
+        has_own_cells = has_gaps and self.guard.rounding is not None
+        is_small = self.n_features <= _MOST_FUSED_COLUMNS and self.loc.dtype == torch.float64
+        if type(self) is not FactorAnalyzer or has_own_cells or not is_small:
+            return None
+        loadings, noise = self._covariance()
+        tril = cholesky(torch.baddbmm(noise.diag_embed(), loadings, loadings.mT))
+        return kernels.Components(log_weights, self.loc, tril, False, has_gaps=has_gaps)
+
+    def sums_from(self, moments: kernels.Moments) -> Sums:
+        # The factors' mean is linear in the row, so the Gaussian moments hold all their sums.
+        slopes, unsure = self._covariance().regression()
+        cross = moments.second @ slopes
+        return {
+            "first": moments.first,
+            "second": moments.second.diagonal(dim1=1, dim2=2),
+            "cross": cross,
+            "factor": (moments.first[:, None] @ slopes)[:, 0],
+            "factor_second": torch.baddbmm(moments.mass[:, None, None] * unsure, slopes.mT, cross),
+        }
 
     def cell_costs(self) -> Tensor | None:
         return None if self.guard.rounding is None else self.guard.rounding / (2 * self.noise)

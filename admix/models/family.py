@@ -296,6 +296,10 @@ class Family(nn.Module):
         """The components in the form that `admix.kernels` takes, if it serves this family."""
         return None
 
+    def natively(self, log_weights: Tensor, has_gaps: bool) -> kernels.Fused | None:
+        """As `fused`, with the forms that only the compiled kernel takes."""
+        return None if has_gaps else self.fused(log_weights)
+
     def sums_from(self, moments: kernels.Moments) -> Sums:
         """What `expect` would have summed, from the fused pass's result."""
         raise NotImplementedError

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -54,6 +55,14 @@ class Gaussian(Elliptical):
     def fused(self, log_weights: Tensor) -> kernels.Components:
         covariance = self.covariance
         return kernels.Components(log_weights, self.loc, covariance.scale(), covariance.diagonal)
+
+    def natively(self, log_weights: Tensor, has_gaps: bool) -> kernels.Fused | None:
+        found = self.fused(log_weights)
+        if not has_gaps:
+            return found
+        # A subclass may have its own way with gaps.
+        is_own = type(self).expect_incomplete.__module__.startswith("admix.models")
+        return replace(found, has_gaps=True, rounding=self.guard.rounding) if is_own else None
 
     def sums_from(self, moments: kernels.Moments) -> Sums:
         return {"first": moments.first, "second": moments.second}

@@ -57,6 +57,11 @@ class LowRank(NamedTuple):
         distance = (left @ self.noise.reciprocal()[..., None])[..., 0] + mean.square().sum(-1)
         return Posterior(mean, covariance, distance, noise_log_det + _log_det(tril))
 
+    def regression(self) -> tuple[Tensor, Tensor]:
+        """The slopes `(k, d, q)` of the factors on a complete row, and their covariance about that."""
+        covariance = torch.cholesky_inverse(self._capacitance())
+        return self.loadings / self.noise[..., None] @ covariance, covariance
+
     def pairwise_kl(self, loc: Tensor) -> Tensor:
         """KL(i || j) at `[i, j]`, from Σ⁻¹ = Ψ⁻¹ - BᵀB with B `(k, q, d)`."""
         k, d, q = self.loadings.shape

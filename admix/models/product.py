@@ -7,11 +7,14 @@ from inspect import signature
 from numbers import Integral
 from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from admix import kernels
 from admix.data.profile import Profile
 from admix.errors import InputError
+from admix.models.exponential_families.base import ExponentialFamily
 from admix.models.family import Expectation, Family
 from admix.models.registry import family_class, register
 from admix.models.reported import Reported
@@ -253,6 +256,28 @@ class Product(Family):
     @property
     def chunk_rows(self) -> int:
         return min(part.chunk_rows for part in self._families)
+
+    # The fused pass
+
+    def natively(self, log_weights: Tensor, has_gaps: bool) -> kernels.Discrete | None:
+        table, raws = np.empty((self.n_features, 4), np.int64), list[Tensor]()
+        for part, columns in self._each():
+            is_discrete = isinstance(part, ExponentialFamily)
+            own = part.natively(log_weights, has_gaps) if is_discrete else None
+            if not isinstance(own, kernels.Discrete):
+                return None
+            table[columns] = own.columns + [0, 0, 0, sum(raw.shape[1] for raw in raws)]
+            raws.append(own.raw)
+        return kernels.Discrete(log_weights, torch.cat(raws, 1), table)
+
+    def sums_from(self, moments: kernels.Moments) -> Sums:
+        firsts = moments.first.split([raw.shape[1] for raw in self.parameters()], 1)
+        return _numbered(
+            [
+                part.sums_from(moments._replace(first=first, second=moments.second[:, columns]))
+                for (part, columns), first in zip(self._each(), firsts, strict=True)
+            ]
+        )
 
     # Starts
 

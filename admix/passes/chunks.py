@@ -41,10 +41,10 @@ def expect(family: Family, x: Tensor, missing: bool) -> Expectation:
 
 
 def pieces(
-    model: Mixture, source: Source, missing: bool, *, can_fuse: bool
+    model: Mixture, source: Source, missing: bool, *, can_fuse: bool, takes_gaps: bool = False
 ) -> Iterator[tuple[Rows, bool]]:
     """All rows in any order, and whether each piece goes through the fused pass."""
-    family, is_regular = model.components, not missing and source.known is None
+    family, is_regular = model.components, (takes_gaps or not missing) and source.known is None
     size = max(_PIECE_CELLS // source.n_features, 16)
     if source.n_rows == 0:
         # A process without rows still owes the others zeros of the right shapes.
@@ -54,7 +54,13 @@ def pieces(
     if not can_fuse:
         yield from ((rows, False) for rows in chunks_for(family, source, missing))
     elif is_regular:
-        yield from ((rows, True) for rows in source.chunks(size if model.has_noise else None))
+        # With gaps or discrete columns, the kernel takes a float64 copy of float32 rows.
+        is_copied = source.dtype == torch.float32 and (
+            missing or family.covariance_structure() is None
+        )
+        yield from (
+            (rows, True) for rows in source.chunks(size if model.has_noise or is_copied else None)
+        )
     else:
         for rows in source.chunks(size):
             if (parts := split_irregular(rows)) is not None:

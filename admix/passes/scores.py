@@ -52,7 +52,7 @@ def _gaps_apart(method: _PerRow) -> Callable[["Scorer", Rows | Tensor, bool], Te
         x, *_, covariates = Rows(given) if isinstance(given, Tensor) else given
         if scorer.model.is_gated and covariates is None:
             raise InputError("This model's weights depend on covariates. Give those with the rows.")
-        if not (missing and scorer.is_fused):
+        if not (missing and scorer.is_fused) or scorer.takes_gaps:
             return method(scorer, Rows(x, covariates=covariates), missing)
         split = split_irregular(Rows(x))
         gappy = Source([x if split is None else x.index_select(0, split[1])])
@@ -83,7 +83,10 @@ class Scorer:
             model = copy.deepcopy(model).double()
         self.model, self.assignment, self.backend = model, assignment, backend
         self.source = source.replace(dtype=model.logits.dtype, device=model.logits.device)
-        self.is_fused = fused_components(model, assignment, False) is not None
+        self.is_native = kernels.choose_backend(backend, self.source.device) == "native"
+        self.is_fused, self.takes_gaps = (
+            self._fused(assignment, gaps) is not None for gaps in (False, True)
+        )
         if not checked:
             check_support(model.components, self.source)
 
@@ -121,7 +124,11 @@ class Scorer:
         return result.numpy()
 
     def log_densities(self) -> np.ndarray:
-        if self.source.n_rows and self.is_fused:
+        if (
+            self.source.n_rows
+            and self.is_fused
+            and self.model.components.covariance_structure() is not None
+        ):
             rows = next(self.source.chunks())
             # A gap or an infinite value shows in the result, which saves scanning for them.
             if len(rows.x) == self.source.n_rows:
@@ -170,13 +177,13 @@ class Scorer:
 
     @_gaps_apart
     def log_density(self, rows: Rows, missing: bool) -> Tensor:
-        if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
+        if (fused := self._fused(POSTERIOR, missing)) is not None:
             return kernels.log_density(rows.x, fused, backend=self.backend)
         return self._joint(rows, missing).logsumexp(1)
 
     @_gaps_apart
     def memberships(self, rows: Rows, missing: bool) -> Tensor:
-        if (fused := fused_components(self.model, self.assignment, missing)) is not None:
+        if (fused := self._fused(self.assignment, missing)) is not None:
             temperature = self.assignment.temperature
             return kernels.responsibilities(
                 rows.x, fused, temperature=temperature, backend=self.backend
@@ -186,14 +193,17 @@ class Scorer:
     @_gaps_apart
     def labels(self, rows: Rows, missing: bool) -> Tensor:
         """The likeliest component; -1 for noise."""
-        if (fused := fused_components(self.model, POSTERIOR, missing)) is not None:
+        if (fused := self._fused(POSTERIOR, missing)) is not None:
             return kernels.labels(rows.x, fused, backend=self.backend)
         labels = self._joint(rows, missing).argmax(1)
         return labels.masked_fill_(labels == self.model.n_components, -1)
 
     @_gaps_apart
     def imputed(self, rows: Rows, missing: bool) -> Tensor:
-        return self.model.given(rows).impute(rows.x) if missing else rows.x.to_dense().clone()
+        if not missing:
+            return rows.x.to_dense().clone()
+        pieces = chunks_for(self.model.components, Source.of(rows), missing=True)
+        return torch.cat([self.model.given(own).impute(own.x) for own in pieces])
 
     @torch.no_grad()
     def expected_response(self, rows: Rows, missing: bool) -> Tensor:
@@ -231,6 +241,10 @@ class Scorer:
             assert error is not None
             variance += ((shares * error).sum(1) * rows.weights()).square().sum()
         return math.sqrt(self.source.peers.sum(variance))
+
+    @torch.no_grad()
+    def _fused(self, assignment: Assignment, missing: bool) -> kernels.Fused | None:
+        return fused_components(self.model, assignment, missing, self.is_native)
 
     def _joint(self, rows: Rows, missing: bool) -> Tensor:
         return self.model.given(rows).joint(expect(self.model.components, rows.x, missing).log_prob)

@@ -24,8 +24,14 @@ def collect(
     source = source or problem.source
     family, anchor = model.components, model.components.anchor()
     missing = problem.profile.has_missing
-    components, total = _beside_noise(model, assignment), None
-    for rows, is_fused in pieces(model, source, missing, can_fuse=components is not None):
+    is_native = kernels.choose_backend(problem.backend, source.device) == "native"
+    components, total = _beside_noise(model, assignment, missing, is_native), None
+    takes_gaps = components is not None
+    if missing and not takes_gaps:
+        components = _beside_noise(model, assignment, False, is_native)
+    for rows, is_fused in pieces(
+        model, source, missing, can_fuse=components is not None, takes_gaps=takes_gaps
+    ):
         gate = None
         if is_fused and components is not None:
             moments = _accumulate(model, components, rows, assignment, problem.backend)
@@ -47,19 +53,19 @@ def collect(
 
 
 def fused_components(
-    model: Mixture, assignment: Assignment, irregular_rows: bool
-) -> kernels.Components | None:
+    model: Mixture, assignment: Assignment, has_gaps: bool, is_native: bool = False
+) -> kernels.Fused | None:
     """The model as the fused pass takes it, unless something needs the general path."""
-    if irregular_rows or model.has_noise or model.is_gated or not assignment.is_entropic:
+    if model.has_noise or model.is_gated or not assignment.is_entropic:
         return None
-    return _fused(model, model.log_weights)
+    return _fused(model, model.log_weights, has_gaps, is_native)
 
 
 def backend_used(model: Mixture, problem: Problem, assignment: Assignment) -> str:
     """Which pass `collect` takes: "native", or "tensor" if any row may need tensor ops."""
     chosen = kernels.choose_backend(problem.backend, problem.source.device)
-    irregular = problem.profile.has_missing or problem.source.known is not None
-    return "tensor" if irregular or _beside_noise(model, assignment) is None else chosen
+    fused = _beside_noise(model, assignment, problem.profile.has_missing, chosen == "native")
+    return "tensor" if problem.source.known is not None or fused is None else chosen
 
 
 def assign(
@@ -88,19 +94,26 @@ def scatter_about(source: Source, mean: Tensor, *, diagonal: bool) -> Tensor:
     return source.peers.sum(scatter)
 
 
-def _fused(model: Mixture, log_weights: Tensor) -> kernels.Components | None:
-    costs = model.components.cell_costs()
-    return model.components.fused(log_weights if costs is None else log_weights - costs.sum(-1))
+def _fused(
+    model: Mixture, log_weights: Tensor, has_gaps: bool, is_native: bool
+) -> kernels.Fused | None:
+    family, costs = model.components, model.components.cell_costs()
+    log_weights = log_weights if costs is None else log_weights - costs.sum(-1)
+    if is_native:
+        return family.natively(log_weights, has_gaps)
+    return None if has_gaps else family.fused(log_weights)
 
 
-def _beside_noise(model: Mixture, assignment: Assignment) -> kernels.Components | None:
+def _beside_noise(
+    model: Mixture, assignment: Assignment, has_gaps: bool, is_native: bool
+) -> kernels.Fused | None:
     if model.has_noise and not model.is_gated and assignment == POSTERIOR:
-        return _fused(model, model.log_weights[:-1])
-    return fused_components(model, assignment, False)
+        return _fused(model, model.log_weights[:-1], has_gaps, is_native)
+    return fused_components(model, assignment, has_gaps, is_native)
 
 
 def _accumulate(
-    model: Mixture, components: kernels.Components, rows: Rows, assignment: Assignment, backend: str
+    model: Mixture, components: kernels.Fused, rows: Rows, assignment: Assignment, backend: str
 ) -> kernels.Moments:
     if model.noise_log_density is None:
         temperature = assignment.temperature
@@ -110,7 +123,7 @@ def _accumulate(
     # Noise takes a share of each row, so the components see the rest as a row weight.
     x = rows.x
     signal = kernels.log_density(x, components, backend=backend).double()
-    if x.dtype == torch.float32:
+    if x.dtype == torch.float32 and isinstance(components, kernels.Components):
         # A distance that overflows would spoil the sums even at weight 0.
         x = torch.where(signal.isfinite()[:, None], x, components.loc[0])
         signal.nan_to_num_(nan=-torch.inf, neginf=-torch.inf)

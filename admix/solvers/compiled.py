@@ -10,8 +10,10 @@ from torch import Tensor
 
 from admix import kernels
 from admix.data.problem import Problem
+from admix.data.sampling import distinct
 from admix.data.source import Rows
 from admix.models.assignment import POSTERIOR
+from admix.models.family import Family
 from admix.models.mixing import Mixing
 from admix.models.mixture import Mixture
 from admix.solvers.loop import Progress, Result, State, Step
@@ -21,6 +23,7 @@ from admix.solvers.solver import Course
 # Multiply-adds of an iteration. Past this, Python's share of the time is too small to matter.
 _MOST_WORK = 2e9
 _MOST_ITERATIONS = 10**6
+_FEWEST_MERGED, _ROWS_LOOKED_AT, _DISTINCT_SHARE = 500, 2000, 0.8
 _REASONS = {kernels.Ending.AT_LIMIT: "max_iter", kernels.Ending.CONVERGED: "converged"}
 
 
@@ -29,22 +32,60 @@ def is_native(problem: Problem) -> bool:
 
 
 def raw_parts(model: Mixture) -> dict[str, Tensor] | None:
-    structure = model.components.covariance_structure()
-    parts = None if structure is None else structure.raw_parts()
-    return parts and {"logits": model.logits, "loc": model.components.get_parameter("loc"), **parts}
+    """The parameters, by the names that the compiled runs know them by."""
+    family, structure = model.components, model.components.covariance_structure()
+    if structure is None:
+        starts = np.cumsum([0, *(raw.shape[1] for raw in family.parameters())])
+        return {
+            "logits": model.logits,
+            **dict(zip(map(str, starts), family.parameters(), strict=False)),
+        }
+    parts = structure.raw_parts()
+    return parts and {"logits": model.logits, "loc": family.get_parameter("loc"), **parts}
+
+
+def _is_plain(model: Mixture, problem: Problem, settings: Settings) -> bool:
+    is_free = model.logits.requires_grad and not model.has_noise and type(model.mixing) is Mixing
+    return problem.source.known is None and is_free and settings.assignment() == POSTERIOR
 
 
 def plain_m_step(model: Mixture, problem: Problem, settings: Settings) -> kernels.MStep | None:
-    """The M-step, if the fit is one of free Gaussians to complete, unlabelled rows by likelihood."""
-    is_regular = not problem.profile.has_missing and problem.source.known is None
-    is_free = model.logits.requires_grad and not model.has_noise and type(model.mixing) is Mixing
-    is_plain = is_regular and is_free and settings.assignment() == POSTERIOR
-    return model.components.fused_m_step() if is_plain else None
+    """The M-step, if the fit is one of free Gaussians to unlabelled rows by likelihood.
+
+    Gaps need the compiled loop.
+    """
+    if not _is_plain(model, problem, settings):
+        return None
+    if problem.profile.has_missing and not (is_native(problem) and is_factored(model.components)):
+        return None
+    return model.components.fused_m_step()
+
+
+def is_factored(family: Family) -> bool:
+    structure = family.covariance_structure()
+    return structure is not None and structure.raw_parts() is not None
+
+
+def plain_discrete(model: Mixture, problem: Problem, settings: Settings) -> kernels.Discrete | None:
+    """Likewise for discrete columns, which only the compiled loop runs side by side."""
+    family = model.components
+    if family.covariance_structure() is not None or not is_native(problem):
+        return None
+    is_free = (
+        all(raw.requires_grad for raw in family.parameters()) and settings.em_penalty() is None
+    )
+    found = (
+        family.natively(model.logits, False)
+        if is_free and _is_plain(model, problem, settings)
+        else None
+    )
+    return found if isinstance(found, kernels.Discrete) else None
 
 
 def interpolates(model: Mixture, problem: Problem) -> bool:
     """Whether each component will be flat around its own rows, so that EM has nowhere to go."""
-    rule = model.components.fused_m_step() if problem.profile.n_rows < model.n_features else None
+    is_wide = problem.profile.n_rows < model.n_features and not problem.profile.has_missing
+    rule = model.components.fused_m_step() if is_wide else None
     return (
         rule is not None
         and rule.structure == "VVV"
@@ -68,14 +109,14 @@ class CompiledEM(Step):
     def __init__(
         self,
         general: Course,
-        rule: kernels.MStep,
+        run: kernels.CompiledFits,
         rows: Rows,
         stop: kernels.Stop,
         penalty: EMPenalty | None,
     ) -> None:
         super().__init__(general.step.model)
         self.general, self.rows, self.stop, self.penalty = general, rows, stop, penalty
-        self.run = kernels.CompiledGaussians(rule, [rule.structure], self.model.n_components)
+        self.run = run
         self.raw, self.has_handed_over = raw_parts(self.model) or {}, False
         self.written: list[Tensor] = []
         self.last = Progress(-math.inf, {})
@@ -151,14 +192,29 @@ def in_place_of(
     n, d = problem.source.n_rows, model.n_features
     # Wide data is never too much, since only the compiled M-step spares it the cubic cost.
     work = n * model.n_components * d * d if n > d else 0
-    if settings.is_annealing(0) or work > _MOST_WORK or stop.max_iter > _MOST_ITERATIONS:
+    if settings.is_annealing(0) or stop.max_iter > _MOST_ITERATIONS:
+        return None
+    if (like := plain_discrete(model, problem, settings)) and (rows := all_rows(problem)):
+        return CompiledEM(general, kernels.CompiledDiscrete(like), _merged(rows), stop, None)
+    if work > _MOST_WORK:
         return None
     rule = plain_m_step(model, problem, settings)
     if rule is None or (rows := all_rows(problem)) is None or raw_parts(model) is None:
         return None
     if (penalty := settings.em_penalty()) is not None:
         rule = rule._replace(prior=penalty.term.prior(penalty.factor))
-    return CompiledEM(general, rule, rows, stop, penalty)
+    run = kernels.CompiledGaussians(
+        rule, [rule.structure], model.n_components, problem.profile.has_missing
+    )
+    return CompiledEM(general, run, rows, stop, penalty)
+
+
+def _merged(rows: Rows) -> Rows:
+    """With equal rows as one, if a look at some shows that many are."""
+    some = rows.select(slice(None, None, len(rows.x) // _ROWS_LOOKED_AT + 1))
+    if len(rows.x) < _FEWEST_MERGED or len(distinct(some).x) > _DISTINCT_SHARE * len(some.x):
+        return rows._replace(x=rows.x.double())
+    return distinct(rows._replace(x=rows.x.double()))
 
 
 def start(model: Mixture, problem: Problem, settings: Settings, rows: Rows, labels: Tensor) -> bool:
@@ -167,7 +223,9 @@ def start(model: Mixture, problem: Problem, settings: Settings, rows: Rows, labe
     if rule is None or not is_native(problem) or (raw := raw_parts(model)) is None:
         return False
     rule = rule._replace(prior=settings.starting_prior(model, problem.source))
-    run = kernels.CompiledGaussians(rule, [rule.structure], model.n_components)
+    run = kernels.CompiledGaussians(
+        rule, [rule.structure], model.n_components, problem.profile.has_missing
+    )
     run.start_from(labels[None])
     run.advance(rows.x, rows.weight, kernels.Stop(kernels.Stopping.SMALL_GAIN, 0))
     if run["ridge"][0] or not run.mass.all():

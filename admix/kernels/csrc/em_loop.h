@@ -3,7 +3,7 @@
 
 #include <cstring>
 
-#include "gaussian_run.h"
+#include "run.h"
 
 namespace admix {
 
@@ -20,7 +20,7 @@ struct Course {
 
 class EmLoop {
  public:
-  EmLoop(GaussianRun& run, const Course& course) : run_(run), course_(course) {}
+  EmLoop(Run& run, const Course& course) : run_(run), course_(course) {}
 
   // `before` is the run's last objective, which only kSmallGain builds on.
   template <class Interrupted>
@@ -156,7 +156,7 @@ class EmLoop {
     return length;
   }
 
-  GaussianRun& run_;
+  Run& run_;
   const Course course_;
   Values trail_[kPeriod], bend_, scored_;
   Pace pace_;

@@ -17,6 +17,17 @@ struct Rows {
   bool is_float32;
   const void* weight;  // contiguous, or null
   bool weight_is_float32;
+  bool has_gaps;  // whether Gaussians must look for NaN
+};
+
+enum class Kind : Index { kPoisson, kBinomial, kCategorical };
+
+// A column of a discrete mixture. It has one statistic, or one for each level.
+struct Column {
+  Kind kind;
+  Index size;    // the trials, or the levels
+  Index lowest;  // the first level's code
+  Index first;   // its place among the statistics
 };
 
 // One mixture, or the first of several runs that follow each other in memory.
@@ -28,7 +39,14 @@ struct Mixture {
   const double* scale;
   Index run_stride, component_stride, row_stride, column_stride;  // of scale; 0 broadcasts
   bool diagonal;
+  const double* rounding = nullptr;  // the variance within each column's cells, for rows with gaps
+  // A discrete mixture has these, and its raw parameters [k][statistics] in `loc`. Its first moments
+  // are the statistics' sums, and its second the mass behind each column.
+  const Column* columns = nullptr;
+  Index statistics = 0;
 };
+
+struct Kernel;
 
 struct Job {
   Task task;
@@ -36,6 +54,7 @@ struct Job {
   Mixture mixture;
   double temperature;
   void* per_row;  // the result of every task but kMoments
+  const Kernel* complete = nullptr;  // where the kernel for gaps sends the rows without any
 };
 
 // Where a range of rows leaves its float64 sums. Rows of `first` and `second` are `width` long.

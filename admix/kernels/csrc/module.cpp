@@ -5,16 +5,22 @@
 #include <chrono>
 #include <new>
 
+#include "discrete_run.h"
 #include "em_loop.h"
+#include "gaussian_run.h"
 #include "partitions.h"
 
 namespace admix {
 
-extern const Kernel baseline_32, baseline_64;
-extern const Arithmetic baseline_small;
+#define ADMIX_VARIANT(name)                                               \
+  extern const Kernel name##_32, name##_64, name##_gaps, name##_discrete; \
+  extern const Arithmetic name##_small;                                   \
+  const Machine name##_code{&name##_32, &name##_64, &name##_gaps, &name##_discrete, &name##_small, {}};
+
+ADMIX_VARIANT(baseline)
 #if defined(ADMIX_X86_VARIANTS)
-extern const Kernel avx2_32, avx2_64, avx512_32, avx512_64;
-extern const Arithmetic avx2_small, avx512_small;
+ADMIX_VARIANT(avx2)
+ADMIX_VARIANT(avx512)
 #endif
 
 namespace {
@@ -32,11 +38,11 @@ const std::vector<Variant>& runnable() {
     const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
     if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl")) {
-      found.push_back({"avx512", {&avx512_32, &avx512_64, &avx512_small, {}}});
+      found.push_back({"avx512", avx512_code});
     }
-    if (avx2) found.push_back({"avx2", {&avx2_32, &avx2_64, &avx2_small, {}}});
+    if (avx2) found.push_back({"avx2", avx2_code});
 #endif
-    found.push_back({"baseline", {&baseline_32, &baseline_64, &baseline_small, {}}});
+    found.push_back({"baseline", baseline_code});
     return found;
   }();
   return variants;
@@ -58,6 +64,7 @@ int to_address(PyObject* number, void* out) {
 
 constexpr auto raw = to_address<const void*>, in = to_address<const double*>;
 constexpr auto out = to_address<double*>, indices = to_address<Index*>;
+constexpr auto described = to_address<const Column*>;
 
 int to_machine(PyObject* tuple, void* result) {
   Index variant;
@@ -76,11 +83,12 @@ int to_machine(PyObject* tuple, void* result) {
 
 int to_rows(PyObject* tuple, void* result) {
   Rows& x = *static_cast<Rows*>(result);
-  int is_float32, weight_is_float32;
-  if (!PyArg_ParseTuple(tuple, "O&nnnnpO&p", raw, &x.data, &x.n, &x.d, &x.row_stride,
-                        &x.column_stride, &is_float32, raw, &x.weight, &weight_is_float32)) {
+  int is_float32, weight_is_float32, has_gaps;
+  if (!PyArg_ParseTuple(tuple, "O&nnnnpO&pp", raw, &x.data, &x.n, &x.d, &x.row_stride,
+                        &x.column_stride, &is_float32, raw, &x.weight, &weight_is_float32, &has_gaps)) {
     return 0;
   }
+  x.has_gaps = has_gaps;
   x.is_float32 = is_float32;
   x.weight_is_float32 = weight_is_float32;
   return 1;
@@ -134,11 +142,11 @@ PyObject* run(PyObject*, PyObject* args) {
   Moments moments{};
   Index runs;
   int task, diagonal;
-  if (!PyArg_ParseTuple(args, "O&O&(nnO&O&O&O&nnnnp)idO&|O&O&O&O&O&O&",                        //
+  if (!PyArg_ParseTuple(args, "O&O&(nnO&O&O&O&nnnnpO&O&n)idO&|O&O&O&O&O&O&",                   //
                         to_machine, &machine, to_rows, &job.rows,                              //
                         &runs, &m.k, in, &m.log_weights, in, &m.loc, in, &m.df, in, &m.scale,  //
                         &m.run_stride, &m.component_stride, &m.row_stride, &m.column_stride,
-                        &diagonal,                                                 //
+                        &diagonal, in, &m.rounding, described, &m.columns, &m.statistics,  //
                         &task, &job.temperature, to_address<void*>, &job.per_row,  //
                         out, &moments.objective, out, &moments.mass, out, &moments.first, out,
                         &moments.second, out, &moments.scaled_mass, out, &moments.log_scale)) {
@@ -161,11 +169,14 @@ PyObject* em(PyObject*, PyObject* args) {
   Guard guard;
   Course course;
   Index runs, k, row_size, *letters, *first_labels, *last_labels;
+  const Column* columns;
+  Index statistics;
   double *states, *history, *memory;
   int stopping, wanted;
-  if (!PyArg_ParseTuple(args, "O&O&(nnnO&O&)(ddO&O&O&dO&)(inddd)iO&O&O&O&",                       //
+  if (!PyArg_ParseTuple(args, "O&O&(nnnO&O&O&n)(ddO&O&O&dO&)(inddd)iO&O&O&O&",                       //
                         to_machine, &machine, to_rows, &rows,                                   //
                         &runs, &k, &row_size, out, &states, indices, &letters,                  //
+                        described, &columns, &statistics,                                       //
                         &guard.ridge, &guard.reg_covar, in, &guard.floor, in, &guard.varies,    //
                         in, &guard.rounding, &guard.prior_rows, in, &guard.prior,               //
                         &stopping, &course.max_iter, &course.tol, &course.total_weight,
@@ -179,9 +190,15 @@ PyObject* em(PyObject*, PyObject* args) {
   Unlocked unlocked;
   return unlocked.each(machine, runs, work, [&](const Machine& own, Index index) {
     double* state = states + index * row_size;
-    const Index* letter = letters + 3 * index;
-    const Structure structure{Sharing(letter[0]), Sharing(letter[1]), Sharing(letter[2])};
-    GaussianRun run(own, rows, k, structure, guard, state);
+    std::unique_ptr<Run> made;
+    if (columns) {
+      made = std::make_unique<DiscreteRun>(own, rows, k, columns, statistics, state);
+    } else {
+      const Index* letter = letters + 3 * index;
+      const Structure structure{Sharing(letter[0]), Sharing(letter[1]), Sharing(letter[2])};
+      made = std::make_unique<GaussianRun>(own, rows, k, structure, guard, state);
+    }
+    Run& run = *made;
     if (first_labels) run.start(first_labels + index * rows.n);
     EmLoop loop(run, course);
     if (memory) loop.recall(memory);
@@ -234,7 +251,7 @@ PyObject* ward_trees(PyObject*, PyObject* args) {
 PyMethodDef methods[] = {
     {"variants", variants, METH_NOARGS, "The variants that this processor can run, fastest first."},
     {"run", run, METH_VARARGS, "One pass over the rows."},
-    {"em", em, METH_VARARGS, "Runs of Gaussian EM, each to its own end."},
+    {"em", em, METH_VARARGS, "Runs of EM, each to its own end."},
     {"k_means", k_means, METH_VARARGS, "Runs of k-means++ and Lloyd's algorithm."},
     {"ward", ward_trees, METH_VARARGS, "Ward's merges of several views of the same rows."},
     {nullptr, nullptr, 0, nullptr},

@@ -3,7 +3,7 @@
 
 #include <numeric>
 
-#include "gaussian_run.h"
+#include "run.h"
 
 namespace admix {
 

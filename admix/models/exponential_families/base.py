@@ -6,13 +6,17 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from admix import kernels
 from admix.models.family import Expectation, Family
+from admix.models.registry import is_built_in
 from admix.models.statistics import Statistics, Sums
 
 # The least rate or probability: a value never seen in a component is unlikely, not impossible.
 LEAST = 1e-10
 _START_SHARE = 0.05
 _NO_MASS = 1e-250
+# Past these the kernel's sums leave the cache, or look-ups beat its one-hot rows.
+_MOST_FUSED_SUMS, _MOST_FUSED_LEVELS = 2**15, 64
 
 Bounds = dict[str, tuple[Tensor | float, float | None]]
 
@@ -61,6 +65,9 @@ class ExponentialFamily(Family):
     def _by_statistic(self, by_column: Tensor) -> Tensor:
         """Spread `(..., d)` over the entries of T, `(..., m)`."""
         return by_column
+
+    def _as_discrete(self, log_weights: Tensor) -> kernels.Discrete | None:
+        return None
 
     def in_support(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -121,6 +128,14 @@ class ExponentialFamily(Family):
         log_prob, summarize = self._expect(torch.where(inside, x, self.filler), inside.double())
         possible = (inside | x.isnan()).all(1, keepdim=True)
         return Expectation(torch.where(possible, log_prob, -torch.inf), summarize)
+
+    def natively(self, log_weights: Tensor, has_gaps: bool) -> kernels.Discrete | None:
+        k, m = next(self.parameters()).shape
+        is_small = k * m <= _MOST_FUSED_SUMS and m <= _MOST_FUSED_LEVELS * self.n_features
+        return self._as_discrete(log_weights) if is_small and is_built_in(type(self)) else None
+
+    def sums_from(self, moments: kernels.Moments) -> Sums:
+        return {"sufficient": moments.first, "observed": moments.second}
 
     def impute(self, x: Tensor, responsibilities: Tensor) -> Tensor:
         return torch.where(x.isnan(), responsibilities @ self.moments()[0], x)

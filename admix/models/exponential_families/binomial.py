@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, distributions
 from torch.nn.functional import logsigmoid
 
+from admix import kernels
 from admix.data.profile import Profile
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
@@ -89,6 +90,9 @@ class Binomial(ExponentialFamily):
 
     def units(self) -> Units:
         return {"logits": scaled_by(self.moments()[1].detach().clamp_min(1).rsqrt())}
+
+    def _as_discrete(self, log_weights: Tensor) -> kernels.Discrete:
+        return kernels.Discrete.of(log_weights, self.logits, kernels.Kind.BINOMIAL, self.trials)
 
     def _natural(self) -> Tensor:
         return self.logits.double()

@@ -9,6 +9,7 @@ from torch import Tensor, distributions
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
+from admix import kernels
 from admix._limits import MAX_COLUMNS
 from admix.data.profile import Profile
 from admix.errors import InputError
@@ -167,6 +168,11 @@ class Categorical(ExponentialFamily):
     def _column_sums(self, values: Tensor) -> Tensor:
         return values.new_zeros(len(values), self.n_features).index_add(1, self._column, values)
 
+    def _as_discrete(self, log_weights: Tensor) -> kernels.Discrete:
+        return kernels.Discrete.of(
+            log_weights, self.logits, kernels.Kind.CATEGORICAL, self.levels, self.lowest
+        )
+
     def _natural(self) -> Tensor:
         logits = self.logits.double()
         top = logits.new_full((len(logits), self.n_features), -torch.inf)
@@ -180,20 +186,22 @@ class Categorical(ExponentialFamily):
     def _linear(
         self, x: Tensor, observed: Tensor | None
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        # Look-ups stand in for one-hot rows. Missing cells point at one extra, empty level.
+        # Missing cells point at one extra, empty level.
         spare = len(self._column)
         index = x.long() - self.lowest + self._first
         if observed is not None:
             index = torch.where(observed > 0, index, spare)
         table = pad(self._natural(), (0, 1))
 
+        if spare <= _DENSE_LEVELS * self.n_features:
+            # Products, and their derivatives, are far quicker than look-ups.
+            one_hot = x.new_zeros(len(x), spare + 1).scatter_(1, index, 1.0)
+            return one_hot @ table.T, lambda r: (r.T @ one_hot)[:, :spare]
+
         def total(r: Tensor) -> Tensor:
             cells = r.T[..., None].expand(-1, -1, self.n_features).flatten(1)
             return torch.zeros_like(table).index_add_(1, index.flatten(), cells)[:, :spare]
 
-        if table.requires_grad and spare <= _DENSE_LEVELS * self.n_features:
-            # The derivatives of a product are far quicker than those of a look-up.
-            return x.new_zeros(len(x), spare + 1).scatter_(1, index, 1.0) @ table.T, total
         return table.T.contiguous()[index].sum(1), total
 
     def _estimate(self, average: Tensor) -> dict[str, Tensor]:

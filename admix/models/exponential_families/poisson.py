@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, distributions
 
+from admix import kernels
 from admix.models.exponential_families import _bregman, _checks
 from admix.models.exponential_families.base import LEAST, Bounds, ExponentialFamily
 from admix.models.registry import register
@@ -64,6 +65,11 @@ class Poisson(ExponentialFamily):
 
     def units(self) -> Units:
         return {"log_rate": scaled_by(self.rate.detach().clamp_min(1).rsqrt())}
+
+    def _as_discrete(self, log_weights: Tensor) -> kernels.Discrete:
+        return kernels.Discrete.of(
+            log_weights, self.log_rate, kernels.Kind.POISSON, [0] * self.n_features
+        )
 
     def _natural(self) -> Tensor:
         return self.log_rate.double()

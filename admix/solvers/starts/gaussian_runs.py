@@ -30,7 +30,7 @@ _SETTLED = 1e-5
 
 
 class GaussianRuns(Runs):
-    """One run per partition of a problem whose rows are complete, and all in its sample."""
+    """One run per partition of a problem whose rows are all in its sample."""
 
     capacity: Capacity
 
@@ -85,14 +85,9 @@ def gaussian_runs(
     code, is_cholesky = structure or rule.structure, like.parameterization == "cholesky"
     if compiled.is_native(problem) and (structure or is_cholesky):
         count, needed = demands(code, k, d)
-        return CompiledRuns(
-            problem,
-            labels,
-            rule._replace(prior=prior),
-            [code] * len(labels),
-            k,
-            Capacity(count + k * d, needed),
-        )
+        rule, codes = rule._replace(prior=prior), [code] * len(labels)
+        runs = kernels.CompiledGaussians(rule, codes, k, problem.profile.has_missing)
+        return CompiledRuns(problem, labels, runs, Capacity(count + k * d, needed))
     options = like.options() | (
         {"covariance_type": code, "parameterization": "cholesky"} if structure else {}
     )
@@ -177,17 +172,16 @@ class CompiledRuns(GaussianRuns):
         self,
         problem: Problem,
         labels: Tensor,
-        rule: kernels.MStep,
-        structures: Sequence[str],
-        k: int,
+        runs: kernels.CompiledFits,
         capacity: Capacity,
+        stopping: kernels.Stopping = kernels.Stopping.SMALL_GAIN,
     ) -> None:
-        self.rows, self.capacity, self.iterations = problem.sample, capacity, 0
-        self.runs = kernels.CompiledGaussians(rule, structures, k)
+        self.stopping = stopping
+        self.rows, self.runs, self.capacity, self.iterations = problem.sample, runs, capacity, 0
         self.runs.start_from(labels)
 
     def advance(self, until: float) -> None:
-        stop = kernels.Stop(kernels.Stopping.SMALL_GAIN, int(until) - self.iterations, _SETTLED)
+        stop = kernels.Stop(self.stopping, int(until) - self.iterations, _SETTLED)
         self.runs.advance(self.rows.x, self.rows.weight, stop)
         self.iterations = int(until)
 

@@ -17,9 +17,9 @@ from admix.models.mixture import Mixture
 from admix.solvers import compiled
 from admix.solvers.runs import Heat, best_first, race
 from admix.solvers.settings import Settings
-from admix.solvers.starts.gaussian_runs import GaussianRuns, gaussian_runs
+from admix.solvers.starts.gaussian_runs import CompiledRuns, GaussianRuns, gaussian_runs
 from admix.solvers.starts.in_turn import best_in_turn, started_copy
-from admix.solvers.starts.merit import TIE_MARGIN
+from admix.solvers.starts.merit import TIE_MARGIN, Capacity
 from admix.solvers.starts.partitions import (
     WardTrees,
     bregman_k_means,
@@ -41,6 +41,7 @@ _HEATS = ((5, 10), (13, 3), (43, 3))
 _MOVE_HEATS = ((8, 3), (38, 3))
 QUICK_HEATS = ((4, 2), (10, 2))
 _SEQUENTIAL_HEATS = ((9, 2), (33, 2))
+_DISCRETE_RUNS, _DISCRETE_HEATS = 32, ((15, 12), (45, 4), (150, 1))
 _MOVES, _MOVE_ROUNDS, _FEWEST_TO_MOVE = 6, 4, 4
 
 
@@ -63,6 +64,8 @@ class Portfolio:
             found = self._race(
                 model, self._share(self._candidates(family, family.n_components, hints)), settings
             )
+        elif (like := compiled.plain_discrete(model, self.problem, settings)) is not None:
+            found = self._race_discrete(model, like, hints, _DISCRETE_RUNS)
         else:
             found = self._try_in_turn(model, settings, self._share(self._shortlist(family, hints)))
         if peers.size > 1:
@@ -76,12 +79,17 @@ class Portfolio:
             prior = settings.starting_prior(model, self.problem.source)
             runs = race(
                 self._entered(
-                    family, self.few_candidates(family, family.n_components, hints), prior
+                    family,
+                    self.few_candidates(family, family.n_components, hints),
+                    self.unlabelled,
+                    prior,
                 ),
                 QUICK_HEATS,
             )
             runs.settle()
             runs.copy_first_to(model)
+        elif (like := compiled.plain_discrete(model, self.problem, settings)) is not None:
+            self._race_discrete(model, like, hints, _DISCRETE_RUNS // 4)
         else:
             candidates = torch.stack(list(hints[:2])) if hints else self._shortlist(family, ())
             self._try_in_turn(model, settings, candidates, ((2, 1),))
@@ -106,6 +114,11 @@ class Portfolio:
     def regular(self) -> Problem:
         """The same without gaps or known labels."""
         return self.problem.on(Rows(self.problem.filled_sample, self._local.sample.weight))
+
+    @cached_property
+    def unlabelled(self) -> Problem:
+        """With its gaps, which compiled runs take."""
+        return self._local if self.problem.profile.has_missing else self.regular
 
     def _share(self, partitions: Tensor) -> Tensor:
         """This process's part of the candidates."""
@@ -158,19 +171,21 @@ class Portfolio:
         mixed = [group[i] for i in range(most) for group in groups if i < group.shape[0]]
         return distinct_partitions(torch.stack([*hints, *mixed]), k)[: min(runs, most)]
 
-    def _entered(self, family: Family, partitions: Tensor, prior: Prior = None) -> GaussianRuns:
+    def _entered(
+        self, family: Family, partitions: Tensor, local: Problem, prior: Prior = None
+    ) -> GaussianRuns:
         """Runs of this family if it is a free Gaussian, and otherwise of one with its structure."""
         if not isinstance(family, Gaussian) or family.fused_m_step() is None:
             options = {n: v for n, v in family.options().items() if n in _GAUSSIAN_OPTIONS}
             family = Gaussian.for_data(family.n_components, self.problem.with_cells, **options)
-        return gaussian_runs(self.regular, partitions, family.n_components, family, prior=prior)
+        return gaussian_runs(local, partitions, family.n_components, family, prior=prior)
 
     def _race(self, model: Mixture, partitions: Tensor, settings: Settings) -> float:
         family, k = model.components, model.n_components
         prior = settings.starting_prior(model, self.problem.source)
         if prior is None and compiled.interpolates(model, self.problem):
             return self._choose_without_racing(model, partitions, settings)
-        runs = race(self._entered(family, partitions, prior), _HEATS)
+        runs = race(self._entered(family, partitions, self.unlabelled, prior), _HEATS)
         best = runs.settle()
         runs.copy_first_to(model)
         moves = min(_MOVES, self._affordable(family, k))
@@ -178,12 +193,37 @@ class Portfolio:
             with torch.no_grad():
                 scores = model.joint_log_prob(self.regular.sample.x)
             moved = distinct_partitions(split_and_merge(self._views[0], scores, moves), k)
-            runs = race(self._entered(family, moved, prior), _MOVE_HEATS)
+            runs = race(self._entered(family, moved, self.unlabelled, prior), _MOVE_HEATS)
             if (found := runs.settle()) < best + 1:
                 break
             best = found
             runs.copy_first_to(model)
         return best
+
+    def _race_discrete(
+        self, model: Mixture, like: kernels.Discrete, hints: Sequence[Tensor], most: int
+    ) -> float:
+        """From barely settled k-means partitions, since likelihoods of few values have many peaks."""
+        (k, m), rows = like.raw.shape, self.problem.sample
+        count = int(
+            np.clip(_WORK_PER_ITERATION / (len(rows.x) * k * (8 * m + 50)), _FEWEST_RUNS, most)
+        )
+        # Roots even out the spread of counts, and leave indicators as they are.
+        view = model.components.start_features(rows.x).double()
+        view = torch.where(view.isnan(), view.nanmean(0).nan_to_num(), view)
+        view = (view - view.amin(0)).sqrt()
+        found = k_means(view, rows.weights(), k, count, self.problem.rng(f"{self.purpose} {k}"), 1)
+        labels = self._share(distinct_partitions(torch.stack([*hints, *found]), k))
+        local = self._local
+        fits = kernels.CompiledDiscrete(like, len(labels))
+        runs = race(
+            CompiledRuns(
+                local, labels, fits, Capacity.of(model.components), kernels.Stopping.ACCELERATED
+            ),
+            _DISCRETE_HEATS,
+        )
+        runs.copy_first_to(model)
+        return float(runs.merits()[0])
 
     def _choose_without_racing(
         self, model: Mixture, partitions: Tensor, settings: Settings
@@ -207,7 +247,10 @@ class Portfolio:
             leaders = bregman_k_means(features, weight, k, 4, rng, family.divergence)  # type: ignore[arg-type]
         elif family.covariance_structure() is not None:
             leaders = race(
-                self._entered(family, self._candidates(family, family.n_components, ())), _HEATS[:2]
+                self._entered(
+                    family, self._candidates(family, family.n_components, ()), self.regular
+                ),
+                _HEATS[:2],
             ).assigned()[0]
         else:
             leaders = self._after("VVI", family, k)[:2]

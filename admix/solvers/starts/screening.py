@@ -43,7 +43,8 @@ class _Contest(CompiledRuns):
             partitions.repeat(len(codes), 1),
             [code for code in codes for _ in partitions],
         )
-        super().__init__(local, labels, rule, structures, k, Capacity(counts + k * d, needed))
+        runs = kernels.CompiledGaussians(rule, structures, k, local.profile.has_missing)
+        super().__init__(local, labels, runs, Capacity(counts + k * d, needed))
         self.before = np.zeros(len(labels))
 
     def advance(self, until: float) -> None:
