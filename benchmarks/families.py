@@ -64,7 +64,9 @@ def searches() -> Iterator[list[object]]:
     tables = {
         "iris": datasets.load_iris().data,
         "wine": datasets.load_wine().data,
-        "5,000 x 8 blobs": datasets.make_blobs(5000, 8, centers=4, cluster_std=3, random_state=0)[0],
+        "5,000 x 8 blobs": datasets.make_blobs(5000, 8, centers=4, cluster_std=3, random_state=0)[
+            0
+        ],
     }
     tasks = {
         "select": partial(admix.select, random_state=0),

@@ -47,6 +47,7 @@ CLASSES_WITH_PUBLIC_MEMBERS = [
     admix.BayesianGaussianMixture,
     admix.MixtureModel,
     admix.MixtureClustering,
+    admix.MixtureRegressor,
     admix.Mixture,
 ]
 
@@ -95,6 +96,9 @@ def test_the_public_api_is_the_listed_one():
 def test_models_score_as_they_did(path, expected):
     model, rows = admix.load(path), expected["rows"]
     rows = pd.DataFrame(rows) if isinstance(rows, dict) else np.array(rows)
+    if isinstance(model, admix.MixtureRegressor):
+        assert model.log_density(rows, expected["y"]) == pytest.approx(expected["log_density"])
+        return
     assert model.predict_proba(rows) == pytest.approx(np.array(expected["memberships"]), abs=1e-7)
     if isinstance(model, admix.MixtureClustering):
         assert (model.verdicts_, model.column_kinds_) == (expected["verdicts"], expected["kinds"])

@@ -13,6 +13,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from admix.cli import fit_flags, ranks
+from admix.cli.analyses import TABLES, Analyses
 from admix.cli.fit_flags import add_arguments
 from admix.cli.messages import say, shown_warnings
 from admix.cli.outputs import RunFolder, assignments
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = ["add_arguments", "run"]
 
-_TEXT_COLUMNS = ("family", "covariance_type", "status")
+_TEXT_COLUMNS = ("family", "covariance_type", "status", "parameter", "term", "note", "method")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -45,16 +46,23 @@ def run(args: argparse.Namespace) -> int:
         folder = peers.first(folder)
         assert folder is not None
         families = fit_flags.families_named(args)
-        data = read_data(args, peers, categorical=fit_flags.categorical_columns(args, families))
+        coded, extra = (
+            fit_flags.categorical_columns(args, families),
+            [*args.three_step, *args.outcomes],
+        )
+        data = read_data(args, peers, categorical=coded, extra=extra)
         session = _Run(args, data, folder, peers)
         with session.watchers:
             session.fit(families, resume)
+            session.analyse()
             summary = session.summarize(warned, time.monotonic() - started)
             session.write(summary)
     if peers.rank == 0:
         _show(args, summary, session)
     if session.is_cut_short:
         raise KeyboardInterrupt
+    if failures := session.analyses.failures:
+        raise InputError(f"The fit is saved, but not all that was asked for. {' '.join(failures)}")
     return 0
 
 
@@ -74,7 +82,7 @@ class _Run:
 
         self.args, self.data, self.folder, self.is_writer = args, data, folder, peers.rank == 0
         self.choice: Choice | None = None
-        self.watchers = ExitStack()
+        self.watchers, self.analyses = ExitStack(), Analyses(args)
         self.stale = folder.events() if args.overwrite and not args.resume else []
         self.rows, labels = data.sample(PICTURED_ROWS)
         if self.is_writer:
@@ -89,7 +97,7 @@ class _Run:
         from admix.fitting.diagnosis import convergence_notes
 
         args = self.args
-        arguments = fit_flags.fit_arguments(args, families, self.data.table.columns)
+        arguments = fit_flags.fit_arguments(args, families, self.data.table)
         families, structures = arguments.pop("family"), arguments.pop("covariance_type")
         self.spec = fitting.FitSpec.of(**arguments)
         data = fitting.read(self.data.input, self.spec.replace(family=families[0]))
@@ -153,6 +161,17 @@ class _Run:
         self.spec = recipe.spec()
         self._log_final_model()
 
+    def analyse(self) -> None:
+        """Ctrl-C ends the analyses, and keeps the fit and those that are done."""
+        from admix import fitting
+
+        try:
+            if not self.is_cut_short:
+                rows = fitting.read(self.data.input, self.spec)
+                self.analyses.run(self.fitted, self.data, rows, self.spec)
+        except KeyboardInterrupt:
+            self.is_cut_short = True
+
     def _log_final_model(self) -> None:
         from admix.solvers.loop import Iteration
 
@@ -164,10 +183,15 @@ class _Run:
     def _save(self) -> None:
         from admix.fitting.model_files import Saved, save
 
-        save(self.folder.model, Saved(self.fitted, *self.spec.as_estimator()))
+        name, arguments = self.spec.as_estimator()
+        if self.args.response:
+            family = self.spec.kind.name.removesuffix("-regression")
+            own = {"n_components": self.spec.k, "family": family, "random_state": self.args.seed}
+            name, arguments = "MixtureRegressor", own
+        save(self.folder.model, Saved(self.fitted, name, arguments))
 
     def summarize(self, warned: list[str], seconds: float) -> dict[str, Any]:
-        from admix.fitting.summary import selection_summary, summarize
+        from admix.fitting.summary import plain, selection_summary, summarize
 
         data, table = self.data, self.data.table
         summary = summarize(
@@ -178,6 +202,8 @@ class _Run:
         )
         if (choice := self.choice) is not None:
             summary["selection"] = selection_summary(choice.rows, choice.criterion, choice.reason)
+        if self.analyses.found:
+            summary["inference"] = plain(self.analyses.found)
         if self.args.known:
             numbered = (
                 f"{i} is {name}" for i, name in enumerate(levels_of(table, self.args.known))
@@ -203,6 +229,11 @@ class _Run:
             self.stale.append(folder.selection)
         else:
             write_csv(folder.selection, [_by_column(self.choice.rows)])
+        for name in TABLES:
+            if (rows := summary.get("inference", {}).get(name)) is None:
+                self.stale.append(getattr(folder, name))
+            else:
+                write_csv(getattr(folder, name), [_by_column(rows)])
         if self.fitted.record.reason != "max_iter" or self.choice is not None:
             self.stale.append(folder.checkpoint)
         for file in self.stale:

@@ -1,10 +1,13 @@
 """The flags of `admix fit` and `admix select`, and the arguments that they stand for."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from admix.cli import flags, plugins
+from admix.cli import analyses, flags, plugins
 from admix.errors import InputError
+
+if TYPE_CHECKING:
+    from admix.data.tables import Table
 
 _SOLVERS = ["auto", "em", "minibatch", "adam", "lbfgs", "sia", "sia-hd"]
 _STARTS = ["auto", "kmeans", "k-means++", "random", "random_from_data", "random_labels"]
@@ -111,6 +114,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--burn-in", type=flags.positive, metavar="N", help="compare the starts after N iterations")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
 
+    analyses.add_arguments(parser)
+
     add = parser.add_argument_group("machines").add_argument
     add(
         "--backend",
@@ -144,7 +149,9 @@ def is_search(args: argparse.Namespace) -> bool:
 
 def groups(args: argparse.Namespace) -> list[tuple[str, list[str]]]:
     """The families that --group and --categorical give to named columns."""
-    found = [("categorical", args.categorical)] if args.categorical else []
+    apart = [*args.covariates, *args.three_step, *args.outcomes]
+    coded = [] if args.response else [name for name in args.categorical if name not in apart]
+    found = [("categorical", coded)] if coded else []
     for given in args.group or []:
         family, _, columns = given.partition(":")
         if not flags.names(columns):
@@ -157,6 +164,12 @@ def groups(args: argparse.Namespace) -> list[tuple[str, list[str]]]:
 
 def families_named(args: argparse.Namespace) -> list[Any]:
     """The families to fit, as names or classes, after running any files that define them."""
+    if args.response:
+        from admix.models.regression import regression_for
+
+        if args.group or args.model or len(args.family or []) > 1:
+            raise InputError("With --response, give one --family: gaussian, poisson or binomial.")
+        return [regression_for((args.family or ["gaussian"])[0]).name]
     names = [*(args.family or []), *(family for family, _ in groups(args))]
     if args.model and not (args.family or args.group):
         return [plugins.family_in(args.model)]
@@ -172,8 +185,8 @@ def categorical_columns(args: argparse.Namespace, families: list[Any]) -> list[s
         and not args.group
         and (coded := family_class(families[0]).coded_columns({}))
     ):
-        return coded
-    return [
+        return [*coded, *args.categorical]
+    return args.categorical + [
         name
         for family, columns in groups(args)
         if family_class(family).coded_columns({})
@@ -181,9 +194,7 @@ def categorical_columns(args: argparse.Namespace, families: list[Any]) -> list[s
     ]
 
 
-def fit_arguments(
-    args: argparse.Namespace, families: list[Any], columns: list[str]
-) -> dict[str, Any]:
+def fit_arguments(args: argparse.Namespace, families: list[Any], table: "Table") -> dict[str, Any]:
     """Arguments in `admix.select`'s form: family and covariance_type are lists."""
     arguments = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
     if len(args.temperature or []) == 1:
@@ -194,6 +205,13 @@ def fit_arguments(
         arguments["loss"] = plugins.build_loss(args.loss)
     options = dict(args.family_param or [])
     structures = [name for name in args.covariance_type or [] if name != "auto"]
+    columns = table.columns
+    if args.response:
+        from admix.data.inputs import Schema
+        from admix.models.regression import regression_for
+
+        schema = Schema(len(columns), columns, table.levels)
+        options |= regression_for(families[0]).options_for(schema, table.positions(args.response))
     if groups(args):
         if len(families) > 1 or len(structures) > 1 or not isinstance(families[0], str):
             raise InputError("With --group or --categorical, give one named --family for the rest.")

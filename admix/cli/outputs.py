@@ -30,6 +30,9 @@ class RunFolder:
         self.assignments = path / "assignments.csv"
         self.summary = path / "summary.json"
         self.selection = path / "selection.csv"
+        self.estimates = path / "estimates.csv"
+        self.fit_table = path / "fit_table.csv"
+        self.three_step = path / "three_step.csv"
         self.picture = path / "clusters.png"
         self.report = path / "report.html"
 
@@ -108,6 +111,8 @@ def assignments(
     impute: bool = False,
 ) -> Iterator[dict[str, Any]]:
     """Batches of output columns for this process's rows, in order."""
+    from admix.models.regression import Regression
+
     if (impute or log_density) and not fitted.model.components.is_normalized:
         raise InputError(
             "A clustering gives no density and fills no gaps. Use a model from `admix fit`."
@@ -122,6 +127,8 @@ def assignments(
     ):
         columns = {"cluster": scorer.labels(rows, missing)}
         columns.update(zip(names, scorer.memberships(rows, missing).T, strict=False))
+        if isinstance(fitted.model.components, Regression):
+            columns["prediction"] = scorer.expected_response(rows, missing)
         if log_density:
             columns["log_density"] = scorer.log_density(rows, missing)
         copied: dict[str, Any] = data.table.ids(start, start + len(rows.x))

@@ -11,6 +11,7 @@ from admix.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
+    import pandas as pd
 
     from admix.data.inputs import Input, Schema
     from admix.data.peers import Peers
@@ -23,6 +24,7 @@ class Data(NamedTuple):
     table: "Table"
     input: "Input"
     classes: list[str] | None  # what `table.label` indexes
+    extra: "pd.DataFrame | None" = None  # covariates and outcomes
 
     def sample(self, size: int) -> tuple["np.ndarray", "np.ndarray | None"]:
         """Random rows from all ranks, and their labels."""
@@ -46,14 +48,23 @@ def read_data(
     *,
     expected: "Schema | None" = None,
     categorical: Sequence[str] = (),
+    extra: Sequence[str] = (),
 ) -> Data:
-    """Read this rank's share, for a new fit or else for a model that `expected` describes."""
+    """Read this rank's share, for a new fit or else for a model that `expected` describes.
+
+    The `extra` columns and any covariates are set apart, unless they are also named as features.
+    """
+    from admix.data.covariates import with_covariates
     from admix.data.images import is_image_source, read_images
     from admix.data.inputs import agreed, from_table
     from admix.data.peers import Peers
     from admix.data.tables import ReadOptions
 
     peers, shape = peers or Peers(), None
+    design = None if expected is None else expected.design
+    covariates = getattr(args, "covariates", []) if design is None else design.columns
+    response, staying = getattr(args, "response", []), []
+    extra = list(dict.fromkeys([*covariates, *extra, *response]))
     if any(map(is_image_source, args.data)):
         if len(args.data) > 1 or peers.size > 1:
             raise InputError(
@@ -67,10 +78,12 @@ def read_data(
     else:
         flagged = {field.name for field in dataclasses.fields(ReadOptions)} & set(vars(args))
         options: dict[str, Any] = {name: getattr(args, name) for name in flagged}
-        options["categorical"] = categorical
+        options.update(categorical=categorical, extra=extra, find_categories=bool(response))
         if expected is not None:
-            options.update(categorical=list(expected.levels), levels=expected.levels)
+            coded = [*expected.levels, *(design.levels if design else ())]
+            options.update(categorical=coded, levels=expected.levels)
             options["columns"] = expected.columns or options.get("columns")
+        staying = [*(options.get("columns") or ()), *response]
         table, label = (
             ranks.read_share(args.data, ReadOptions(**options), peers),
             options.get("label") or "",
@@ -78,9 +91,12 @@ def read_data(
     if peers.rank == 0:
         for notice in table.notices:
             say(f"note: {notice}")
+    table, apart = table.set_apart(extra, staying) if extra else (table, None)
     data = from_table(table, image_shape=shape, peers=peers)
+    if apart is not None and covariates:
+        data = with_covariates(data, apart[covariates], design)
     data = dataclasses.replace(data, source=agreed(data.source, data.schema))
-    return Data(table, data, None if table.label is None else levels_of(table, label))
+    return Data(table, data, None if table.label is None else levels_of(table, label), apart)
 
 
 def levels_of(table: "Table", column: str) -> list[str]:

@@ -102,6 +102,16 @@ class Problem:
             if not total > 0:
                 raise InputError("The resample leaves no row with a positive weight. Draw another.")
             facts = facts.of_rows(facts.n_rows, total)
+        return self._with(source, facts, seed)
+
+    def like(self, source: Source) -> "Problem":
+        """Of rows with the same gaps and total weight. The scales are not taken again."""
+        n_rows = sum(source.peers.gather(source.n_rows))
+        return self._with(
+            source, self.profile.of_rows(n_rows, self.profile.total_weight), self.seed
+        )
+
+    def _with(self, source: Source, facts: Profile, seed: int) -> "Problem":
         other = Problem(
             source, self.n_components, seed=seed, backend=self.backend, cells=self.cells
         )
@@ -110,14 +120,8 @@ class Problem:
 
     def on(self, rows: Rows) -> "Problem":
         """The problem of these rows alone, in this process, keeping all the data's floors."""
-        other = Problem(
-            Source.of(rows),
-            self.n_components,
-            seed=self.seed,
-            backend=self.backend,
-            cells=self.cells,
-        )
-        other.sample, other.sample_size = rows, len(rows.x)
         facts = self.profile.of_rows(len(rows.x), float(rows.weights().sum()))
-        other.profile = replace(facts, has_missing=facts.has_missing and bool(rows.x.isnan().any()))
+        facts = replace(facts, has_missing=facts.has_missing and bool(rows.x.isnan().any()))
+        other = self._with(Source.of(rows), facts, self.seed)
+        other.sample, other.sample_size = rows, len(rows.x)
         return other

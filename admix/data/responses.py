@@ -42,10 +42,10 @@ def with_response(data: Input, y: Any, expected: Schema | None = None) -> Input:
     values = design.codes(y if expected is None else np.asarray(y))
     if len(values) != source.n_rows:
         raise InputError(f"y has {len(values)} rows, and X has {source.n_rows}. Give one for each.")
-    if expected is None and set(design.columns) & set(schema.names):
-        raise InputError(f"The response {design.columns} is in X too. Leave it out of X.")
-    names = [*schema.names, *design.columns]
-    whole = Schema(len(names), names, schema.levels | design.levels)
+    # A Series made from one of X's columns still has that column's name.
+    own = {name: f"{name} (response)" if name in schema.names else name for name in design.columns}
+    levels = schema.levels | {own[name]: found for name, found in design.levels.items()}
+    whole = Schema(schema.n_features + len(own), [*schema.names, *own.values()], levels)
     whole = whole if schema.columns is not None else whole.unnamed()
     return Input(_widened(source, values).replace(columns=whole.columns), whole)
 

@@ -66,4 +66,4 @@ def _pooled(source: Source, rows: Rows) -> Rows:
 
 
 def on_device(rows: Rows, device: torch.device | str) -> Rows:
-    return Rows._make(None if part is None else part.to(device) for part in rows)
+    return Rows._make(None if part is None else part.to(device) for part in rows[:])

@@ -17,13 +17,27 @@ from admix.errors import InputError
 _CONVERTED_CELLS = 2**21
 
 
-class Rows(NamedTuple):
-    """A chunk of data."""
-
+class _Parts(NamedTuple):
     x: Tensor  # (n, d); NaN marks a missing value
     weight: Tensor | None = None  # (n,), float64
     known: Tensor | None = None  # (n,): the row's component, or -1
     covariates: Tensor | None = None  # (n, c), float64: what the weights depend on
+
+
+class Rows(_Parts):
+    """A chunk of data. It unpacks as `x, weight, known`, and `rows[:]` has the covariates too."""
+
+    __slots__ = ()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self[:3])
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self[:]
+
+    def _replace(self, **changes: Any) -> "Rows":
+        kept: dict[str, Any] = dict(zip(self._fields, self[:], strict=True))
+        return Rows(**kept | changes)
 
     def weights(self) -> Tensor:
         """The row weights, ones if there are none."""
@@ -40,7 +54,7 @@ class Rows(NamedTuple):
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:
-    columns = zip(*parts, strict=True)
+    columns = zip(*(rows[:] for rows in parts), strict=True)
     return Rows._make(None if column[0] is None else torch.cat(column) for column in columns)
 
 

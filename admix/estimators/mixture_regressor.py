@@ -168,6 +168,8 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
             self.scale_ = as_array(family.get_parameter("log_scale").exp()[:, 0])
 
     def __getattr__(self, name: str) -> Any:
+        if name in ("fitted_", "_family"):  # their NotFittedError is an AttributeError
+            check_is_fitted(self)
         if name in _SHARED_ATTRIBUTES and "_mixture" in vars(self):
             return getattr(self._mixture, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
@@ -227,7 +229,7 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
                 f"{predictors.n_features} features as input. Give the columns that it was fitted on."
             )
         source = responses.with_response(data, y, response).source
-        source = source.with_columns(np.argsort([*family.predictors, *family.response]).tolist())
+        source = source.with_columns(family.column_order)
         return with_covariates(Input(source, schema), covariates, schema.design)
 
     def _scorer(self, X: Any, y: Any, weight: Any, covariates: Any) -> Scorer:

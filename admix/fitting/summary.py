@@ -69,7 +69,7 @@ def summarize(
         verdicts = zip(summary.pop("verdicts"), summary.pop("jaccards"), strict=True)
         for cluster, (verdict, jaccard) in zip(summary["clusters"], verdicts, strict=True):
             cluster.update(verdict=verdict, jaccard=jaccard)
-    return dict(_plain(summary))
+    return dict(plain(summary))
 
 
 def selection_summary(rows: list[dict[str, Any]], criterion: str, reason: str) -> dict[str, Any]:
@@ -77,14 +77,14 @@ def selection_summary(rows: list[dict[str, Any]], criterion: str, reason: str) -
     fitted = [row for row in rows if row["status"] == "fitted"]
     runners_up = [{**row, "gap": row[criterion] - fitted[0][criterion]} for row in fitted[1:]]
     found = {"criterion": criterion, "reason": reason, "table": rows}
-    return dict(_plain({**found, "runners_up": runners_up[:_RUNNERS_UP]}))
+    return dict(plain({**found, "runners_up": runners_up[:_RUNNERS_UP]}))
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Strict JSON: null for what is not finite, and no NumPy scalars."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value

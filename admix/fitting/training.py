@@ -21,7 +21,7 @@ from admix.fitting.workspace import Workspace
 from admix.models.mixture import Mixture
 from admix.passes.scores import Scorer
 from admix.passes.statistics import backend_used, collect
-from admix.solvers.loop import Monitor, Result, State
+from admix.solvers.loop import Monitor, Result, Snapshot, State
 from admix.solvers.objective import Objective
 from admix.solvers.runs import COLLAPSE_COST, TO_THE_END, Run, SeparateRuns, n_collapsed, race
 from admix.solvers.side_by_side import side_by_side
@@ -62,6 +62,20 @@ def fit_many(space: Workspace, specs: Sequence[FitSpec]) -> list[Fitted | FitErr
     return [attempted(spec) for spec in specs]
 
 
+class Refitter:
+    """One spec fitted again and again to rows like the workspace's, for the log-likelihood alone."""
+
+    def __init__(self, space: Workspace, spec: FitSpec) -> None:
+        self.training = _Training(space, spec)
+        self.unstarted = Snapshot(self.training.blank)
+
+    def __call__(self, space: Workspace) -> float:
+        training = self.training
+        training.space, training.problem, training.runs.runs = space, space.problem, []
+        self.unstarted.restore()
+        return float(collect(training.best().model, space.problem).objective)
+
+
 @dataclass(kw_only=True)
 class _Attempt(Run):
     number: int = 0
@@ -83,6 +97,14 @@ class _Training:
         self.runs: SeparateRuns[_Attempt] = SeparateRuns([], self._carry_on)
 
     def run(self, saved: dict[str, Any] | None = None) -> Fitted:
+        best = self.best(saved)
+        assert best.result is not None
+        is_writer = self.problem.source.peers.rank == 0
+        if self.spec.checkpoint is not None and best.result.reason != "max_iter" and is_writer:
+            Path(self.spec.checkpoint).unlink(missing_ok=True)
+        return self._described(best.model, best.result)
+
+    def best(self, saved: dict[str, Any] | None = None) -> _Attempt:
         first = 0 if saved is None else self._resume(saved) + 1
         is_brief = self.burn_in is not None and self.n_attempts > 1
         try:
@@ -92,17 +114,12 @@ class _Training:
                 start(model, self.spec, self.space, self.solver, self.settings, number)
                 self.runs.runs.append(_Attempt(model=model, number=number))
                 race(self.runs, [(self.burn_in if is_brief and self.burn_in else TO_THE_END, 1)])
-            best = self.runs.finished_leader()
+            return self.runs.finished_leader()
         except KeyboardInterrupt:
             if not self.runs.runs or (best := self.runs.runs[0]).result is None:
                 raise
             result = replace(best.result, reason="interrupted")
             raise Interrupted(self._fitted(best.model, result)) from None
-        assert best.result is not None
-        is_writer = self.problem.source.peers.rank == 0
-        if self.spec.checkpoint is not None and best.result.reason != "max_iter" and is_writer:
-            Path(self.spec.checkpoint).unlink(missing_ok=True)
-        return self._described(best.model, best.result)
 
     def _carry_on(self, run: _Attempt, iterations: int | None) -> None:
         settings, problem = self.settings, self.problem

@@ -11,6 +11,7 @@ from admix.data.covariates import split_off, with_covariates
 from admix.data.inputs import Input, Schema, agreed, read_input
 from admix.data.pca import Projection
 from admix.data.problem import Problem
+from admix.data.source import Source
 from admix.distributed import world
 from admix.errors import InputError
 from admix.fitting import arguments
@@ -89,6 +90,10 @@ class Workspace:
         if seed == self.problem.seed:
             return self
         return self._variants.setdefault(seed, self._variant(self.problem.varied(seed)))
+
+    def with_rows(self, source: Source) -> "Workspace":
+        """For other rows of the same kind and amount, which keep these rows' scales and cells."""
+        return self._variant(self.problem.like(source.resident()))
 
     def suits_threads(self, spec: FitSpec) -> bool:
         """Whether the fit runs none of the user's code, and spends most of its time outside Python."""

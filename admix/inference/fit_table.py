@@ -50,7 +50,7 @@ def fit_table(
         rows.append(_figures(fits[at], data))
         if n_draws and k > 1:
             pair = slice(at - 1, at + 1)
-            test = bootstrap_between(data, space, specs[pair], fits[pair], n_draws, seed)
+            test = bootstrap_between(space, specs[pair], fits[pair], n_draws, seed)
             rows[-1]["p_value"] = test.p_value
     return pd.DataFrame(rows)
 

@@ -13,6 +13,7 @@ from admix.errors import AdmixWarning, FitError, InputError
 from admix.fitting import FitSpec, Fitted, Workspace, arguments, fit_many
 from admix.fitting.candidates import Candidate
 from admix.fitting.spec import GIVEN_VALUES
+from admix.fitting.training import Refitter
 from admix.inference.simulation import Simulator
 from admix.inference.validity import check_comparable
 from admix.models.family import Family
@@ -63,11 +64,10 @@ def likelihood_ratio_test(
     own_seed = seed if spec.random_state is None else spec.random_state
     specs = searching(spec.replace(random_state=own_seed), [spec.k - 1, spec.k])
     space, fits = fits_of(data, specs)
-    return bootstrap_between(data, space, specs, fits, n_draws, seed)
+    return bootstrap_between(space, specs, fits, n_draws, seed)
 
 
 def bootstrap_between(
-    data: Input,
     space: Workspace,
     specs: Sequence[FitSpec],
     fits: Sequence[Fitted],
@@ -75,18 +75,14 @@ def bootstrap_between(
     seed: int,
 ) -> LikelihoodRatioTest:
     """Of two fits. Every simulated data set goes through the same two specs as the real one."""
-    check_comparable(fits[0], data.source, specs[0])
-    simulator, found = Simulator(fits[0].model, data, space.problem), []
-    # What the real data decided, such as a binomial's trials, holds for the draws too.
-    pinned = [
-        spec.replace(family_params=fit.model.components.options())
-        for spec, fit in zip(specs, fits, strict=True)
-    ]
+    check_comparable(fits[0], space.problem.source, specs[0])
+    simulator, found = Simulator(fits[0].model, space.problem), []
+    refitters = [Refitter(space, spec) for spec in specs]
     failure: Exception | None = None
     for own in np.random.default_rng(seed).integers(2**62, size=n_draws).tolist():
-        drawn = simulator.draw(own)
+        drawn = space.with_rows(simulator.draw(own))
         try:
-            found.append(_statistic(fits_of(drawn, pinned)[1]))
+            found.append(_statistic(*(refit(drawn) for refit in refitters)))
         except (FitError, InputError) as error:
             failure = error
     if len(found) < n_draws / 2:
@@ -96,11 +92,13 @@ def bootstrap_between(
             f"{n_draws - len(found)} of {n_draws} simulated data sets were left out. {failure}"
         )
         warnings.warn(message, AdmixWarning, stacklevel=5)
-    statistic, null = _statistic(fits), np.array(found)
+    statistic, null = (
+        _statistic(*(fit.record.log_likelihood or 0.0 for fit in fits)),
+        np.array(found),
+    )
     p_value = (1 + int((null >= statistic).sum())) / (1 + len(null))
     return LikelihoodRatioTest(specs[1].k, statistic, p_value, null)
 
 
-def _statistic(fits: Sequence[Fitted]) -> float:
-    fewer, more = (fit.record.log_likelihood or 0.0 for fit in fits)
+def _statistic(fewer: float, more: float) -> float:
     return max(2 * (more - fewer), 0.0)  # the larger model holds the smaller

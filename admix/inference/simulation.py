@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from admix.data.inputs import Input
 from admix.data.problem import Problem
 from admix.data.source import Rows, Source
 from admix.data.spool import spool
@@ -18,8 +17,8 @@ _CHUNK_CELLS = 2**20
 class Simulator:
     """Each draw keeps the rows' gaps, covariates and predictors, and the grid of coarse columns."""
 
-    def __init__(self, model: Mixture, data: Input, problem: Problem) -> None:
-        self.model, self.data, self.counts = model, data, _whole_counts(data.source)
+    def __init__(self, model: Mixture, problem: Problem) -> None:
+        self.model, self.source, self.counts = model, problem.source, _whole_counts(problem.source)
         self.low, self.high = problem.profile.minimum, problem.profile.maximum
         self.steps = None
         with torch.no_grad():
@@ -29,19 +28,19 @@ class Simulator:
             self.steps = widths.minimum(self.high - self.low)
 
     @torch.no_grad()
-    def draw(self, seed: int) -> Input:
-        source = self.data.source
+    def draw(self, seed: int) -> Source:
+        source = self.source
         covariates = source.covariates
         if covariates is not None and self.counts is not None:
             covariates = covariates.repeat_interleave(self.counts, 0)
         with self.model.seeded(seed + source.peers.rank):
             block = spool(self._redrawn(rows).cpu().numpy() for rows in self._chunks())
         drawn = Source([block], covariates=covariates, device=source.device, peers=source.peers)
-        return Input(drawn.replace(columns=source.columns, terms=source.terms), self.data.schema)
+        return drawn.replace(columns=source.columns, terms=source.terms)
 
     def _chunks(self) -> Iterator[Rows]:
-        size = max(_CHUNK_CELLS // self.data.source.n_features, 1)
-        for rows in self.data.source.chunks(size):
+        size = max(_CHUNK_CELLS // self.source.n_features, 1)
+        for rows in self.source.chunks(size):
             if rows.weight is None:
                 yield rows
             else:
@@ -50,8 +49,8 @@ class Simulator:
 
     def _redrawn(self, rows: Rows) -> Tensor:
         model, k = self.model, self.model.n_components
-        weights = model.given(rows).log_weights.exp().expand(len(rows.x), -1)
-        component = torch.multinomial(weights, 1)[:, 0]
+        bounds = model.given(rows).log_weights.exp().cumsum(-1)[..., :-1]
+        component = (torch.rand_like(rows.x[:, :1]) > bounds).sum(1)
         x = model.components.redraw(rows.x, component.clamp_max(k - 1))
         if model.has_noise:
             uniform = self.low + (self.high - self.low) * torch.rand_like(x)

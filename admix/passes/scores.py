@@ -49,7 +49,7 @@ def _gaps_apart(method: _PerRow) -> Callable[["Scorer", Rows | Tensor, bool], Te
     @functools.wraps(method)
     @torch.no_grad()
     def apply(scorer: "Scorer", given: Rows | Tensor, missing: bool) -> Tensor:
-        x, *_, covariates = Rows(given) if isinstance(given, Tensor) else given
+        x, *_, covariates = (Rows(given) if isinstance(given, Tensor) else given)[:]
         if scorer.model.is_gated and covariates is None:
             raise InputError("This model's weights depend on covariates. Give those with the rows.")
         if not (missing and scorer.is_fused) or scorer.takes_gaps:

@@ -11,7 +11,7 @@ import torch
 from admix._files import atomic_path
 from admix._version import __version__
 from admix.fitting import Fitted
-from admix.reporting import narrative, verdict, wording
+from admix.reporting import inference_tables, narrative, verdict, wording
 from admix.reporting.contrasts import contrasts, highlights, most_telling
 from admix.reporting.narrative import Summary
 
@@ -44,6 +44,7 @@ def write_report(path: str | os.PathLike[str], fitted: Fitted, summary: Summary,
         projection=fitted.projection,
         pictures=_pictures(fitted, summary, X),
         highlights=[highlights(found, position, 4) for position in range(k)],
+        inference=inference_tables.tables(summary),
         n_contrasts=len(found),
         contrasts=found if is_short else ranked[:_CONTRASTS_SHOWN],
         more_contrasts=[] if is_short else ranked[_CONTRASTS_SHOWN:],
@@ -83,7 +84,7 @@ def estimator_html(fitted: Fitted, name: str) -> str:
 
 
 def _pictures(fitted: Fitted, summary: Summary, X: Any) -> dict[str, _Image]:
-    from admix.reporting.plots import curves, images, rows
+    from admix.reporting.plots import curves, images, profiles, rows
 
     pictures = {"clusters": _embedded(rows.clusters(fitted, X))}
     if fitted.schema.image_shape is None:
@@ -91,6 +92,11 @@ def _pictures(fitted: Fitted, summary: Summary, X: Any) -> dict[str, _Image]:
             pictures["pairs"] = _embedded(rows.pairs(fitted, X))
     elif fitted.model.components.moments() is not None:
         pictures["means"] = _embedded(images.mean_images(fitted))
+    if estimates := summary.get("inference", {}).get("estimates"):
+        import pandas as pd
+
+        table = pd.DataFrame(estimates).astype({"lower": float, "upper": float})
+        pictures["profile"] = _embedded(profiles.profile(table))
     if summary["n_doubtful"]:
         pictures["uncertainty"] = _embedded(rows.uncertainty(fitted, X))
     if (selection := summary["selection"]) and selection["runners_up"]:

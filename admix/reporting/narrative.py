@@ -13,6 +13,8 @@ _FAMILIES = {
     "poisson": "Poisson",
     "bernoulli": "Bernoulli",
     "rayleigh": "Rayleigh",
+    "gaussian-regression": "linear-regression",
+    "poisson-regression": "Poisson-regression",
 }
 _SOLVERS = {
     "em": "EM",

@@ -4,7 +4,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from admix.reporting import narrative, verdict
+from admix.reporting import inference_tables, narrative, verdict
 from admix.reporting.contrasts import contrasts, highlights
 from admix.reporting.narrative import Summary
 from admix.reporting.wording import cluster_name, counted, percent, printable
@@ -26,6 +26,10 @@ def format_summary(summary: Summary) -> str:
         _selection(summary["selection"]) if summary["selection"] else [],
         _clusters(summary),
         _contingency(summary),
+        *(
+            [title, *_table(rows, "<" + ">" * (len(rows[0]) - 1)), *textwrap.wrap(legend, _WIDTH)]
+            for title, rows, legend in inference_tables.tables(summary)
+        ),
         textwrap.wrap(" ".join(summary.get("notes", [])), _WIDTH),
         [narrative.doubt(summary)] if len(summary["clusters"]) > 1 else [],
     ]

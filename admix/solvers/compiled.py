@@ -71,9 +71,7 @@ def plain_discrete(model: Mixture, problem: Problem, settings: Settings) -> kern
     family = model.components
     if family.covariance_structure() is not None or not is_native(problem):
         return None
-    is_free = (
-        all(raw.requires_grad for raw in family.parameters()) and settings.em_penalty() is None
-    )
+    is_free = all(raw.requires_grad for raw in family.parameters())
     found = (
         family.natively(model.logits, False)
         if is_free and _is_plain(model, problem, settings)
@@ -194,7 +192,8 @@ def in_place_of(
     work = n * model.n_components * d * d if n > d else 0
     if settings.is_annealing(0) or stop.max_iter > _MOST_ITERATIONS:
         return None
-    if (like := plain_discrete(model, problem, settings)) and (rows := all_rows(problem)):
+    like = None if settings.em_penalty() else plain_discrete(model, problem, settings)
+    if like and (rows := all_rows(problem)):
         return CompiledEM(general, kernels.CompiledDiscrete(like), _merged(rows), stop, None)
     if work > _MOST_WORK:
         return None

@@ -16,6 +16,7 @@ from admix.distributed import world
 
 CASES = [(name, "em") for name in EXAMPLES] + [("gaussian", "lbfgs"), ("gaussian", "sia")]
 CASES += [("gaussian", "variational"), ("gaussian", "logit gate"), ("gaussian", "module gate")]
+CASES += [("gaussian", "inference"), ("gaussian", "regression")]
 
 
 def fit_case(name, solver):
@@ -28,6 +29,15 @@ def fit_case(name, solver):
             labels = truth.responsibilities(torch.from_numpy(x)).argmax(1)
             fit = admix.BayesianGaussianMixture(5, init=labels, max_iter=9, distributed=True)
             return np.append(parameters(fit.fit(x)), fit.lower_bound_)
+        if solver == "inference":
+            fit = admix.MixtureModel(3, distributed=True, init=truth, tol=1e-12).fit(x)
+            tables = fit.standard_errors(x), admix.three_step(fit, x, outcomes=np.sin(x[:, 0]))
+            test = admix.likelihood_ratio_test(fit, x, 1, 0)
+            return np.concatenate([*(table.std_error for table in tables), [test.p_value]])
+        if solver == "regression":
+            labels = truth.responsibilities(torch.from_numpy(x)).argmax(1)
+            fit = admix.MixtureRegressor(3, init=labels, tol=0, max_iter=3, distributed=True)
+            return parameters(fit.fit(x[:, 1:], x[:, 0]))
         if solver.endswith("gate"):
             torch.manual_seed(0)
             gate = torch.nn.Linear(1, 3) if solver == "module gate" else None

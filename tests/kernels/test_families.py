@@ -28,7 +28,9 @@ def gaussian(k, d, structure="full", **options):
     rng = np.random.default_rng(k + d)
     roots = rng.normal(size=(k, d, d + 2))
     covariance = roots @ roots.swapaxes(1, 2) / d
-    return models.Gaussian.from_parameters(rng.normal(size=(k, d)), covariance, structure, **options)
+    return models.Gaussian.from_parameters(
+        rng.normal(size=(k, d)), covariance, structure, **options
+    )
 
 
 def mixed(k):
@@ -72,7 +74,9 @@ def test_statistics_and_scores_equal_the_tensor_ops(variant, name, gaps, tempera
     model, x, weight = case(name, gaps)
     source, assignment = Source([x], weight=weight), Assignment(temperature)
     assert backend_used(model, Problem(source), assignment) == "native"
-    fast, slow = (collect(model, Problem(source, backend=b), assignment) for b in ("native", "tensor"))
+    fast, slow = (
+        collect(model, Problem(source, backend=b), assignment) for b in ("native", "tensor")
+    )
     close = {"rtol": 1e-8, "atol": 1e-7}
     torch.testing.assert_close(
         (fast.objective, fast.mass, fast.sums), (slow.objective, slow.mass, slow.sums), **close
@@ -84,7 +88,9 @@ def test_statistics_and_scores_equal_the_tensor_ops(variant, name, gaps, tempera
 
 def test_densities_with_gaps_are_scipys_marginals(variant):
     model, x, _ = case("full", 0.2, 60)
-    loc, covariance = (part.detach().numpy() for part in (model.components.loc, model.components.covariance_matrix))
+    loc, covariance = (
+        part.detach().numpy() for part in (model.components.loc, model.components.covariance_matrix)
+    )
     for row, found in zip(x[8:], Scorer(model, Source([x[8:]])).log_densities(), strict=True):
         seen = ~np.isnan(row)
         each = [
@@ -122,4 +128,6 @@ def test_the_compiled_loop_follows_the_tensor_steps(name, tol):
         for backend in ("native", "tensor")
     )
     np.testing.assert_allclose(fast.lower_bounds_, slow.lower_bounds_, rtol=1e-8)
-    torch.testing.assert_close(fast.model_.state_dict(), slow.model_.state_dict(), rtol=1e-5, atol=1e-6)
+    torch.testing.assert_close(
+        fast.model_.state_dict(), slow.model_.state_dict(), rtol=1e-5, atol=1e-6
+    )

@@ -9,6 +9,10 @@ from admix.errors import InputError
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
 
 
+class AbsentColumns(InputError):
+    """A file lacks columns that were asked for."""
+
+
 def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
@@ -80,7 +84,7 @@ class Names:
         if self.named and (close := difflib.get_close_matches(absent[0], spare, 1, 0.75)):
             message += f" Is {shown(absent[0])} meant to be {shown(close[0])}?"
         if self.named:
-            raise InputError(f"{message} Its columns are {listed(self.all)}.")
+            raise AbsentColumns(f"{message} Its columns are {listed(self.all)}.")
         raise InputError(
             f"{message} It has no header, so its {len(self.all)} columns are called "
             f"{listed(self.all, 4)}. If its first row does hold names, pass --header."

@@ -39,14 +39,21 @@ class Table:
         """The ID columns of rows start:stop; empty if there are no ID columns."""
         return self._ids.rows(start, stop)
 
-    def set_apart(self, names: Sequence[str]) -> "tuple[Table, pd.DataFrame]":
-        """The table without these features, and them as a frame under the names given."""
-        import pandas as pd
-
+    def positions(self, names: Sequence[str]) -> list[int]:
+        """Of features, matched exactly or else ignoring case and spacing."""
         from admix.data.tables.names import Names
 
-        apart = Names("the table", self.columns, len(self.columns)).require(names)
-        if not (kept := [j for j in range(len(self.columns)) if j not in apart]):
+        return Names("the table", self.columns, len(self.columns)).require(names)
+
+    def set_apart(
+        self, names: Sequence[str], staying: Sequence[str] = ()
+    ) -> "tuple[Table, pd.DataFrame]":
+        """The table without these features, unless `staying`, and them as a frame."""
+        import pandas as pd
+
+        apart = self.positions(names)
+        gone = set(apart) - set(self.positions(staying))
+        if not (kept := [j for j in range(len(self.columns)) if j not in gone]):
             raise InputError(f"Without {list(names)}, no column is left to fit. Name fewer.")
         columns = {}
         for name, j in zip(names, apart, strict=True):

@@ -98,7 +98,7 @@ class ExponentialFamily(Family):
         return {name: self.group(name)[0].numel() for name in self.groups}
 
     def group(self, name: str) -> list[nn.Parameter]:
-        return [self.get_parameter(self.groups[name])]
+        return [getattr(self, self.groups[name])]
 
     @torch.no_grad()
     def project(self) -> None:

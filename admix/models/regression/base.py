@@ -75,6 +75,11 @@ class Regression(Family):
                 )
         return {"response": list(response), "levels": sizes}
 
+    @property
+    def column_order(self) -> list[int]:
+        """Where each column is in a table that has the predictors first and the response last."""
+        return list(np.argsort([*self.predictors, *self.response]).tolist())
+
     def options(self) -> dict[str, Any]:
         return {"response": self.response, "levels": self.levels}
 

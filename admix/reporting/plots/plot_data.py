@@ -1,13 +1,14 @@
 """A fitted model with a sample of rows, ready to draw."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import torch
 
+from admix.data.covariates import split_off
 from admix.data.pca import Projection
 from admix.data.peers import Peers
 from admix.data.sampling import draw
@@ -37,6 +38,12 @@ class PlotData:
     @classmethod
     def of(cls, estimator: Any, X: Any) -> Self:
         fitted = fitted_part(estimator)
+        if fitted.model.is_gated:  # pictures go by the overall shares
+            X = split_off(X, None, fitted.schema.design)[0]
+            fitted = replace(
+                fitted, model=fitted.model.ungated(), schema=replace(fitted.schema, design=None)
+            )
+            estimator = fitted
         rows_of = getattr(estimator, "read", fitted.read)
         source = rows_of(X).replace(peers=Peers(), device=torch.device("cpu"))
         size = min(max(_MOST_CELLS // source.n_features, _FEWEST_ROWS), _MOST_ROWS)

@@ -41,7 +41,7 @@ _HEATS = ((5, 10), (13, 3), (43, 3))
 _MOVE_HEATS = ((8, 3), (38, 3))
 QUICK_HEATS = ((4, 2), (10, 2))
 _SEQUENTIAL_HEATS = ((9, 2), (33, 2))
-_DISCRETE_RUNS, _DISCRETE_HEATS = 32, ((15, 12), (45, 4), (150, 1))
+_DISCRETE_RUNS, _DISCRETE_HEATS = 48, ((25, 16), (75, 5), (300, 1))
 _MOVES, _MOVE_ROUNDS, _FEWEST_TO_MOVE = 6, 4, 4
 
 
