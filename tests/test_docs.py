@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ def readers_data():
     flowers = pd.DataFrame(iris.data, columns=names)
     labelled = flowers.assign(species=iris.target_names[iris.target])
     labelled.to_csv("iris.csv", index=False)
+    shutil.copy(ROOT / "notebooks/survey.csv", ".")
     labelled.to_excel("iris.xlsx", index=False)
     for start, name in enumerate("abc"):
         flowers[start::3].to_csv(f"{name}.csv", index=False)

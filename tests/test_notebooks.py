@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import nbformat
@@ -14,6 +15,7 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 def kernel(tmp_path_factory):
     """One for all notebooks, since importing torch takes longer than running one."""
     folder = tmp_path_factory.mktemp("kernel")
+    shutil.copy(ROOT / "notebooks/survey.csv", folder)
     # With no folders to search, "python3" is this interpreter and not an installed kernel.
     specs = KernelSpecManager(kernel_dirs=[])
     manager = KernelManager(kernel_name="python3", ip="127.0.0.1", kernel_spec_manager=specs)
@@ -37,8 +39,8 @@ def execute(kernel, source):
     return [message["content"] for message in messages]
 
 
-def test_there_are_seven():
-    assert len(NOTEBOOKS) == 7
+def test_there_are_eight():
+    assert len(NOTEBOOKS) == 8
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 from typing import NoReturn
 
 from admix._version import __version__
@@ -22,6 +23,7 @@ _COMMANDS = {
     "sample": "draw random rows from a saved model",
     "report": "write the HTML report of a saved model on some data",
     "aggregate": "combine models that sites fitted on their own rows",
+    "check-device": "compare a GPU's results and speed with the CPU's",
 }
 _USER_ERROR, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
@@ -46,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(words, argparse.Namespace(argv=words))
     try:
         with REGISTRATIONS:
-            return import_module(f"admix.cli.{args.command}").run(args) or 0
+            return _module_of(args.command).run(args) or 0
     except BrokenPipeError:
         # The reader has gone; Python would complain again when it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -63,6 +65,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return _USER_ERROR
 
 
+def _module_of(command: str) -> ModuleType:
+    return import_module(f"admix.cli.{command.replace('-', '_')}")
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(_USER_ERROR, f"admix: error: {message}. See `{self.prog} --help`.\n")
@@ -75,5 +81,5 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose in _COMMANDS.items():
         # Abbreviations that work today would break when a flag is added.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        import_module(f"admix.cli.{name}").add_arguments(command)
+        _module_of(name).add_arguments(command)
     return parser

@@ -9,6 +9,8 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from itertools import pairwise
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
@@ -38,9 +40,11 @@ def run(args: argparse.Namespace) -> int:
         return ranks.launch_workers(args.workers, args.argv)
     with ranks.joined() as peers, shown_warnings(silent=peers.rank > 0) as warned:
         started, folder = time.monotonic(), None
-        resume = args.resume or ranks.is_restart()
+        job = ranks.job_name()
         if peers.rank == 0:
-            folder = RunFolder.claim(args.out, args.data, overwrite=args.overwrite, resume=resume)
+            folder = RunFolder.claim(
+                args.out, args.data, overwrite=args.overwrite, resume=args.resume, job=job
+            )
             if args.resume and not folder.checkpoint.exists():
                 say(f"note: {folder.path} has no checkpoint, so the fit starts from the beginning.")
         folder = peers.first(folder)
@@ -51,6 +55,7 @@ def run(args: argparse.Namespace) -> int:
             [*args.three_step, *args.outcomes],
         )
         data = read_data(args, peers, categorical=coded, extra=extra)
+        resume = peers.first(peers.rank == 0 and folder.begin(job, resume=args.resume))
         session = _Run(args, data, folder, peers)
         with session.watchers:
             session.fit(families, resume)
@@ -157,7 +162,12 @@ class _Run:
             raise InputError("--split-and-conquer combines Gaussian mixtures. Leave out --family.")
         args, data = self.args, self.data.input
         recipe = Recipe(options.pop("n_components"), args.split_and_conquer, options=options)
-        self.fitted = recipe.run([data], None, args.polish, data.source.peers.size > 1, args.seed)
+        is_shared = data.source.peers.size > 1
+        shards = [data] if is_shared else _by_file(self.data)
+        if len(shards) == 1 and not is_shared:
+            message = "One file in one process is one shard, so nothing was split. Give several, or --workers."
+            warnings.warn(message, AdmixWarning, stacklevel=1)
+        self.fitted = recipe.run(shards, None, args.polish, is_shared, args.seed)
         self.spec = recipe.spec()
         self._log_final_model()
 
@@ -239,11 +249,18 @@ class _Run:
         for file in self.stale:
             file.unlink(missing_ok=True)
         self._draw(summary)
+        folder.job_mark.unlink(missing_ok=True)
 
     def _draw(self, summary: dict[str, Any]) -> None:
         self.logger.add_figure(
             "clusters", self.folder.write_pictures(self.fitted, summary, self.rows)
         )
+
+
+def _by_file(data: Data) -> list["Input"]:
+    source, starts = data.input.source, data.table.file_starts
+    bounds = pairwise(dict.fromkeys([0, *starts, source.n_rows]))
+    return [replace(data.input, source=source.between(start, stop)) for start, stop in bounds]
 
 
 def _by_column(rows: list[dict[str, Any]]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from admix.errors import InputError
 if TYPE_CHECKING:
     from admix.data.tables import Table
 
-_SOLVERS = ["auto", "em", "minibatch", "adam", "lbfgs", "sia", "sia-hd"]
+_SOLVERS = ["auto", "em", "truncated", "minibatch", "adam", "lbfgs", "sia", "sia-hd"]
 _STARTS = ["auto", "kmeans", "k-means++", "random", "random_from_data", "random_labels"]
 _PASSED_ON = [
     "solver",
@@ -127,7 +127,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--split-and-conquer",
         choices=["gmr", "median", "kla", "coreset"],
-        help="fit each rank's rows alone, then combine the fits",
+        help="fit each file alone, or with several ranks each one's rows, then combine the fits",
     )
     add("--polish", type=int, default=0, metavar="N", help="EM rounds on all rows after that")
 

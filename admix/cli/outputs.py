@@ -44,27 +44,55 @@ class RunFolder:
         *,
         overwrite: bool = False,
         resume: bool = False,
+        job: str | None = None,
     ) -> "RunFolder":
-        """The folder to write to, which is not made yet. Refuses to replace an earlier run."""
+        """The folder to write to, which is not made yet. Refuses to replace an earlier run.
+
+        What an earlier attempt of the same `job` began is no earlier run.
+        """
         if out is None:
             stem = Path(inputs[0].replace(":", "-")).name.partition(".")[0].strip("-") or "run"
             numbered = (
                 cls(Path("runs") / (f"{stem}-{i}" if i > 1 else stem)) for i in itertools.count(1)
             )
             used = list(itertools.takewhile(lambda folder: folder.files(), numbered))
+            for folder in used:
+                if folder.is_begun_by(job):
+                    return folder
             if resume and used and used[-1].checkpoint.exists():
                 return used[-1]
             return cls(Path("runs") / (f"{stem}-{len(used) + 1}" if used else stem))
         folder = cls(Path(out))
         if blocker := next((p for p in [folder.path, *folder.path.parents] if p.is_file()), None):
             raise InputError(f"--out needs a folder, but {blocker} is a file. Give another path.")
-        if folder.files() and not (overwrite or (resume and folder.checkpoint.exists())):
+        may_write = overwrite or (resume and folder.checkpoint.exists()) or folder.is_begun_by(job)
+        if folder.files() and not may_write:
             remedy = "--resume to continue it, " if folder.checkpoint.exists() else ""
             raise InputError(
                 f"{out} holds an earlier run ({folder.files()[0].name}). Give another --out, "
                 f"{remedy}or --overwrite to replace it."
             )
         return folder
+
+    @property
+    def job_mark(self) -> Path:
+        """There from the start of a fit under torchrun until its outputs are written."""
+        return self.path / ".job"
+
+    def is_begun_by(self, job: str | None) -> bool:
+        return self.job_mark.exists() and self.job_mark.read_text() == job
+
+    def begin(self, job: str | None, *, resume: bool) -> bool:
+        """Whether to resume: as asked, or from a checkpoint that this job has written."""
+        if job is None:
+            return resume
+        if self.is_begun_by(job):
+            return True
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not resume:  # it is to be overwritten, and a restart must not take it up
+            self.checkpoint.unlink(missing_ok=True)
+        self.job_mark.write_text(job)
+        return resume
 
     def files(self) -> list[Path]:
         return [file for name, file in vars(self).items() if name != "path" and file.exists()]

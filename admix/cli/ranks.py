@@ -2,7 +2,6 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -90,6 +89,15 @@ def is_restart() -> bool:
     return getattr(world(), "restarted", False) or restart_count() > 0
 
 
+def job_name() -> str | None:
+    """What the attempts of one torchrun job share on this machine, and no other job has."""
+    if "TORCHELASTIC_RESTART_COUNT" not in os.environ:
+        return None
+    # torchrun's own run id is "none" unless it is given, but each job makes a folder for its logs.
+    log = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", ""))
+    return str(log.parents[2]) if len(log.parents) > 3 else f"process {os.getppid()}"
+
+
 def read_share(
     paths: Sequence[str | os.PathLike[str]], options: "ReadOptions", peers: "Peers"
 ) -> "Table":
@@ -114,7 +122,6 @@ def in_input_order(batches: Iterable[dict[str, Any]], peers: "Peers") -> Iterato
 
 def _environment(n: int, store: Path) -> dict[str, str]:
     """The ranks meet through a file, and then talk over the loopback interface alone."""
-    loopback = "lo0" if "lo0" in dict(socket.if_nameindex()).values() else "lo"
     asked = os.environ.get("OMP_NUM_THREADS", "")
     threads = max((int(asked) if asked.isdecimal() else usable_cpus()) // n, 1)
     # train.py runs from a checkout, where the package may not be installed.
@@ -123,12 +130,23 @@ def _environment(n: int, store: Path) -> dict[str, str]:
     return {
         **os.environ,
         **dict.fromkeys(THREAD_VARIABLES, str(threads)),
-        **dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), loopback),
+        **dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), _loopback()),
         "PYTHONPATH": os.pathsep.join(filter(None, search)),
         "ADMIX_STORE": str(store),
         "WORLD_SIZE": str(n),
         "GROUP_RANK": "0",
     }
+
+
+def _loopback() -> str:
+    import psutil
+
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(own.address == "127.0.0.1" for own in addresses):
+            return str(name)
+    raise InputError(
+        "No network interface has the address 127.0.0.1. Bring it up, or leave out --workers."
+    )
 
 
 def _give_own_cores(pid: int, rank: int, n: int) -> None:

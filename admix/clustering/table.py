@@ -25,11 +25,13 @@ from admix.errors import InputError
 from admix.fitting import Fitted
 from admix.fitting.arguments import seed_from, whole_number
 from admix.fitting.fitted import Record
+from admix.kernels import with_own_settings
 from admix.models import Mixture
 
 _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 10_000, 2**23, 200
 
 
+@with_own_settings
 def cluster(
     data: Input,
     n_clusters: int | None = None,

@@ -97,7 +97,7 @@ class Problem:
         """With another seed, and perhaps factors on the row weights. The scales are not taken again."""
         source, facts = self.source, self.profile
         if resample is not None:
-            source = source.reweighted(resample)
+            source = source.reweighted(resample).resident()
             total = sum(source.peers.gather(source.total_weight))
             if not total > 0:
                 raise InputError("The resample leaves no row with a positive weight. Draw another.")

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from admix import kernels
 from admix.data.objects import as_numbers
 from admix.data.peers import Peers
 from admix.errors import InputError
@@ -77,6 +78,8 @@ class Source:
     rows came in an order that the user cannot know.
     """
 
+    _uploaded: Sequence[tuple[Tensor, Tensor]] = ()  # per-row values, here and on the accelerator
+
     def __init__(
         self,
         blocks: Sequence[Any],
@@ -105,7 +108,7 @@ class Source:
         self.chunk_rows = chunk_rows
         self.locate = locate
         self.is_ordered = is_ordered
-        self.covariates = covariates
+        self.covariates = None if covariates is None else covariates.cpu()
         self.terms: list[str] | None = None  # the covariates' names
         self.weight = None if weight is None else self._checked_weight(weight)
         self.known = None if known is None else self._per_row(known, "known_labels").long()
@@ -131,20 +134,51 @@ class Source:
             columns=None if self.columns is None else [self.columns[j] for j in kept],
         )
 
+    def between(self, start: int, stop: int) -> "Source":
+        """A stretch of the rows, without copying them."""
+        ends = zip(self.blocks, self.offsets, self.offsets[1:], strict=False)
+        blocks = [
+            block[max(start - low, 0) : stop - low]
+            for block, low, high in ends
+            if low < stop and start < high
+        ]
+        parts = {name: getattr(self, name) for name in ("weight", "known", "covariates")}
+        return self.replace(
+            blocks=blocks,
+            offsets=np.cumsum([0] + [block.shape[0] for block in blocks]),
+            n_rows=stop - start,
+            locate=lambda row: self.locate(start + row),
+            **{name: part[start:stop] for name, part in parts.items() if part is not None},
+        )
+
     def reweighted(self, factors: Any) -> "Source":
         weight = self._checked_weight(factors)
         return self.replace(weight=weight if self.weight is None else weight * self.weight)
 
     def resident(self) -> "Source":
-        """Move in-memory blocks to an accelerator once, so that passes do not copy them again."""
+        """Put what fits on an accelerator once, so that passes do not copy it again."""
         if self.device.type == "cpu":
             return self
-        return self.replace(
-            blocks=[
-                block if isinstance(block, np.memmap) or _is_sparse(block) else self._tensor(block)
-                for block in self.blocks
-            ]
-        )
+        room, blocks, uploaded = kernels.spare_bytes(self.device), [], []
+        for part in self.weight, self.known, self.covariates:
+            if part is not None and (room := room - part.nbytes) > 0:
+                uploaded.append((part, self._uploaded_or(part).to(self.device)))
+        for block in self.blocks:
+            size = block.shape[0] * self.n_features * self.dtype.itemsize
+            is_moved = not (_is_sparse(block) or self._is_ready(block)) and size < room
+            blocks.append(self._uploaded_block(block) if is_moved else block)
+            room -= size * is_moved
+        return self.replace(blocks=blocks, _uploaded=uploaded)
+
+    def _uploaded_block(self, block: Any) -> Tensor:
+        whole = torch.empty(tuple(block.shape), dtype=self.dtype, device=self.device)
+        step = max(_CONVERTED_CELLS // self.n_features, 1)
+        for start in range(0, len(whole), step):
+            whole[start : start + step] = self._tensor(block[start : start + step])
+        return whole
+
+    def _uploaded_or(self, part: Tensor) -> Tensor:
+        return next((there for here, there in self._uploaded if here is part), part)
 
     def check_order(self, what: str) -> None:
         """Refuse to take or give a value per row, if nobody can tell which row is which."""
@@ -177,7 +211,7 @@ class Source:
             size = block.shape[0]
             step = min(max_rows or size, self.chunk_rows or size)
             if not (self._is_ready(block) or (sparse and _is_sparse(block))):
-                step = min(step, _CONVERTED_CELLS // max(self.n_features, 1))
+                step = min(step, self._converted_cells // max(self.n_features, 1))
             for start in range(0, size, max(step, 1)):
                 stop = min(start + max(step, 1), size)
                 x = self._tensor(block[start:stop], sparse)
@@ -207,11 +241,23 @@ class Source:
 
     def _rows(self, x: Tensor, index: Tensor | slice) -> Rows:
         rest = self.weight, self.known, self.covariates
-        return Rows(x, *(None if part is None else part[index].to(self.device) for part in rest))
+        return Rows(
+            x,
+            *(
+                None if part is None else self._uploaded_or(part)[index].to(self.device)
+                for part in rest
+            ),
+        )
+
+    @property
+    def _converted_cells(self) -> int:
+        if self.device.type == "cpu":
+            return _CONVERTED_CELLS
+        return min(kernels.chunk_bytes(self.device) // 8, 8 * _CONVERTED_CELLS)
 
     def _is_ready(self, block: Any) -> bool:
         if isinstance(block, Tensor):
-            return block.dtype == self.dtype and block.device.type == self.device.type
+            return block.dtype == self.dtype and block.device == self.device
         return (
             isinstance(block, np.ndarray)
             and self.device.type == "cpu"

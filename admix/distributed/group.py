@@ -1,6 +1,7 @@
 """The ranks that torchrun started, as `Peers`."""
 
 import atexit
+import io
 import math
 import os
 import pickle
@@ -36,19 +37,23 @@ class Ranks(Peers):
         self.restarted = False
         self.bytes_sent = 0
         self.n_exchanges = 0
+        backend = str(dist.get_backend())
+        self.needs_cuda = "nccl" in backend and not ("gloo" in backend or "mpi" in backend)
+        if self.needs_cuda:
+            choose_card()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self
 
     def sum(self, values: Tensor) -> Tensor:
-        device = "cuda" if dist.get_backend() == "nccl" else values.device
+        device = "cuda" if self.needs_cuda and values.is_cpu else values.device
         total = values.detach().to(device, copy=True).contiguous()
         with self._exchange(total.nbytes):
             dist.all_reduce(total)
         return total.to(values.device)
 
     def gather(self, value: T) -> list[T]:
-        payload = pickle.dumps(value)
+        payload = _pickled(value)
         payloads: list[Any] = [None] * self.size
         with self._exchange(len(payload)):
             dist.all_gather_object(payloads, payload)
@@ -56,7 +61,7 @@ class Ranks(Peers):
 
     def send(self, value: object, rank: int) -> None:
         """Hand a value to one rank, waiting until it calls `receive`."""
-        payload = pickle.dumps(value)
+        payload = _pickled(value)
         with self._exchange(len(payload)):
             dist.send_object_list([payload], rank)
 
@@ -107,6 +112,29 @@ def world() -> Peers:
     return ranks
 
 
+def choose_card() -> None:
+    """Make this rank's own GPU the current one, unless the program has moved off the first."""
+    if (count := torch.cuda.device_count()) and torch.cuda.current_device() == 0:
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % count)
+
+
+class _Pickler(pickle.Pickler):
+    """A tensor on the sender's GPU arrives on the receiver's."""
+
+    def reducer_override(self, value: Any) -> Any:
+        is_on_card = type(value) is Tensor and value.is_cuda
+        return (_on_own_card, (value.detach().cpu(),)) if is_on_card else NotImplemented
+
+
+def _on_own_card(values: Tensor) -> Tensor:
+    return values.cuda()
+
+
+def _pickled(value: object) -> bytes:
+    _Pickler(buffer := io.BytesIO()).dump(value)
+    return buffer.getvalue()
+
+
 def restart_count() -> int:
     return int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0))
 
@@ -133,7 +161,7 @@ def _join() -> FailureWatch:
     store = dist.PrefixStore(attempt_name(store, rank, size, timeout.total_seconds()), store)
     backend = "gloo"
     if torch.cuda.is_available() and dist.is_nccl_available():
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+        choose_card()
         backend = "cpu:gloo,cuda:nccl"
     hook = sys.excepthook
     dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)

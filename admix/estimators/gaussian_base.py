@@ -13,6 +13,7 @@ from admix.estimators.gaussian_arrays import SPREADS, check_per_component, edite
 from admix.estimators.predictor import as_array, fitted_array, refuse_gated
 from admix.estimators.sklearn_steps import SklearnSteps
 from admix.fitting import FitSpec, Fitted
+from admix.kernels import with_own_settings
 from admix.models import Gaussian, Mixture
 from admix.models.mixture import gaussian_part
 
@@ -30,6 +31,7 @@ class GaussianEstimator(SklearnSteps):
     precisions_ = fitted_array("precisions_")
     precisions_cholesky_ = fitted_array("precisions_cholesky_")
 
+    @with_own_settings
     def _array(self, name: str) -> Any:
         if name in SPREADS:
             return as_array(spread_of(self._gaussian, name))

@@ -21,6 +21,7 @@ from admix.estimators.mixture_model import MixtureModel
 from admix.estimators.predictor import as_array, refuse_sparse
 from admix.estimators.shared_help import with_shared_arguments
 from admix.fitting import FitSpec, Fitted, model_files
+from admix.kernels import with_own_settings
 from admix.models.regression import Regression, regression_for
 from admix.models.reported import Column
 from admix.passes.scores import Scorer
@@ -213,6 +214,7 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
             data = fitting.read(data, spec, expected=data.schema)
         return data, spec.replace(family_params=options)
 
+    @with_own_settings
     def _read(self, X: Any, y: Any, weight: Any, covariates: Any) -> Input:
         schema, family = self.fitted_.schema, self._family
         if covariates is not None and schema.design is None:

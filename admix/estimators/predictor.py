@@ -16,6 +16,7 @@ from admix.estimators.lent_arrays import LentArrays
 from admix.fitting import Fitted, model_files
 from admix.fitting.arguments import seed_from
 from admix.fitting.summary import summarize
+from admix.kernels import with_own_settings
 from admix.models.gates import LogitGate
 from admix.models.mixture import Mixture
 from admix.passes.scores import Scorer
@@ -85,6 +86,7 @@ class Predictor(DensityMixin, BaseEstimator):
             raise InputError("A model fitted with pca cannot impute. Fit without it.")
         return self._row_scorer(X, None, covariates).each_row(Scorer.imputed)
 
+    @with_own_settings
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows and their components, grouped by component as in scikit-learn."""
         model = self.model_

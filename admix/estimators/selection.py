@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 from admix.errors import AdmixWarning, InputError
 from admix.estimators.base import Estimator, warn_of
 from admix.estimators.loading import estimator_for
@@ -14,6 +12,7 @@ from admix.estimators.predictor import refuse_sparse
 from admix.fitting import FitSpec, read
 from admix.fitting.candidates import FIGURES
 from admix.fitting.selection import COLUMNS, choose
+from admix.kernels import with_own_settings
 from admix.reporting.progress import SearchProgress
 
 if TYPE_CHECKING:
@@ -35,7 +34,7 @@ class Selection:
         return f"{self.reason}\n{self.table.head()}"
 
 
-@torch.inference_mode(False)
+@with_own_settings
 def select(
     X: Any,
     n_components: int | Iterable[int] | None = None,

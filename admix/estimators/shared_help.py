@@ -14,8 +14,8 @@ _ARGUMENTS = """\
         burn_in: fit each start for this many iterations, and only the best in full.
         random_state: a seed or a NumPy generator. None draws from NumPy's global one.
         warm_start: continue from the last fit, with any arguments that have changed since.
-        solver: "em", "minibatch", "adam", "lbfgs", "sia" or "sia-hd". "auto" is EM where the loss
-            allows it, and Adam elsewhere.
+        solver: "em", "truncated", "minibatch", "adam", "lbfgs", "sia" or "sia-hd". "auto" is EM
+            where the loss allows it, and Adam elsewhere.
         solver_params: that solver's own options.
         loss: what to minimise, from `admix.losses`. The default is `NLL()`.
         temperature: 0 for hard clusters, 1 for the likelihood, or one value per iteration.

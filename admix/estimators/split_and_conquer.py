@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import torch
-
 from admix.estimators.gaussian_mixture import GaussianMixture
 from admix.fitting.split_and_conquer import Recipe
+from admix.kernels import with_own_settings
 
 
-@torch.inference_mode(False)
+@with_own_settings
 def split_and_conquer(
     shards: Any,
     n_components: int = 3,

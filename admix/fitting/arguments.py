@@ -62,6 +62,8 @@ def seed_from(random_state: Any) -> int:
 def device_from(device: Any) -> torch.device | None:
     if device is None:
         return None
+    if str(device).startswith("mps"):
+        raise InputError("Apple's GPU has no float64, which admix sums in. Use device='cpu'.")
     try:
         return torch.zeros(1, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

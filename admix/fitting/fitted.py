@@ -11,6 +11,7 @@ from admix.data.inputs import Schema, read_input
 from admix.data.pca import Projection
 from admix.data.source import Source
 from admix.errors import InputError
+from admix.kernels import with_own_settings
 from admix.models.assignment import Assignment
 from admix.models.mixture import Mixture
 from admix.passes.scores import Scorer
@@ -54,6 +55,7 @@ class Fitted:
         schema = Schema(model.n_features, None if columns is None else list(columns))
         return cls(model, schema, Record(n_samples=float(n_samples)))
 
+    @with_own_settings
     def read(
         self, X: Any, weight: Any = None, who: str = "the model", covariates: Any = None
     ) -> Source:

@@ -17,6 +17,7 @@ from admix.errors import InputError
 from admix.fitting.fitted import Fitted, Record
 from admix.fitting.gating import new_gate
 from admix.fitting.storage import damaged, read_tree, write_tree
+from admix.kernels import with_own_settings
 from admix.models import Family, Mixture, registry
 from admix.models.assignment import Assignment
 from admix.models.gates import Gate, LogitGate
@@ -46,6 +47,7 @@ class UnknownCode(InputError):
     """A sound file whose family is the user's own, and was not given."""
 
 
+@with_own_settings
 def save(path: str | os.PathLike[str], saved: Saved, checkpoint: State | None = None) -> None:
     fitted, family = saved.fitted, saved.fitted.model.components
     tree: dict[str, Any] = {
@@ -76,6 +78,7 @@ def save(path: str | os.PathLike[str], saved: Saved, checkpoint: State | None = 
     write_tree(path, tree if checkpoint is None else {**tree, "checkpoint": checkpoint})
 
 
+@with_own_settings
 def load(
     path: str | os.PathLike[str],
     family: type[Family] | None = None,

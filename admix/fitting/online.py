@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import torch
-
 from admix.data.inputs import Input
 from admix.data.problem import Problem
 from admix.errors import InputError
@@ -11,6 +9,7 @@ from admix.fitting.fitted import Fitted, Record
 from admix.fitting.spec import FitSpec
 from admix.fitting.starting import blank_model, check_known, start
 from admix.fitting.workspace import Workspace
+from admix.kernels import with_own_settings
 from admix.passes.statistics import backend_used
 from admix.solvers.em import EM
 from admix.solvers.minibatch import MinibatchEM
@@ -20,7 +19,7 @@ from admix.solvers.table import solver_class
 _HISTORY_KEPT = 10_000
 
 
-@torch.inference_mode(False)
+@with_own_settings
 def partial_fit(data: Input, spec: FitSpec) -> Fitted:
     """Blend one batch into the model of `spec.previous`, in place, or start one if there is none."""
     settings, fitted = spec.settings(), spec.previous

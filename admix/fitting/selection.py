@@ -12,6 +12,7 @@ from admix.fitting.candidates import FIGURES, Candidate, Search, Watcher
 from admix.fitting.fitted import Fitted
 from admix.fitting.spec import FitSpec
 from admix.fitting.workspace import Workspace
+from admix.kernels import with_own_settings
 from admix.models.covariance import STRUCTURES, structure_code
 from admix.models.family import Family
 from admix.models.registry import family_class
@@ -41,6 +42,7 @@ class Choice(NamedTuple):
     warnings: list[str]
 
 
+@with_own_settings
 def choose(
     data: Input,
     shared: FitSpec,

@@ -10,6 +10,7 @@ import torch
 from admix.data.source import Source
 from admix.errors import InputError
 from admix.fitting.fitted import Fitted
+from admix.kernels import with_own_settings
 from admix.models.separation import separation
 from admix.passes.scores import Criteria
 from admix.passes.tally import tally
@@ -17,6 +18,7 @@ from admix.passes.tally import tally
 _RUNNERS_UP = 3
 
 
+@with_own_settings
 @torch.no_grad()
 def summarize(
     fitted: Fitted,

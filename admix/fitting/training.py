@@ -18,6 +18,7 @@ from admix.fitting.fitted import Fitted, Record
 from admix.fitting.spec import FitSpec
 from admix.fitting.starting import blank_model, start
 from admix.fitting.workspace import Workspace
+from admix.kernels import with_own_settings
 from admix.models.mixture import Mixture
 from admix.passes.scores import Scorer
 from admix.passes.statistics import backend_used, collect
@@ -36,7 +37,7 @@ class Interrupted(KeyboardInterrupt):
         self.fitted = fitted
 
 
-@torch.inference_mode(False)
+@with_own_settings
 def fit(data: Input, spec: FitSpec) -> Fitted:
     """Fit one model, resuming from the spec's checkpoint if it says so."""
     saved = read_checkpoint(spec.checkpoint, data.source.peers) if spec.resume else None
@@ -44,7 +45,7 @@ def fit(data: Input, spec: FitSpec) -> Fitted:
     return _Training(space, spec).run(saved)
 
 
-@torch.inference_mode(False)
+@with_own_settings
 def fit_many(space: Workspace, specs: Sequence[FitSpec]) -> list[Fitted | FitError]:
     """Fit several models to one data set, across the cores where that pays.
 
@@ -94,6 +95,10 @@ class _Training:
         self.n_attempts = 1 if self.settings.start_given else n_init
         self.burn_in = arguments.optional_whole_number("burn_in", spec.burn_in, 1)
         self.solver = solver_named(spec.solver, self.settings, spec.solver_params)
+        if spec.checkpoint is not None:
+            self.fingerprint = fingerprint(
+                self.blank, self.problem, self.solver, self.settings, spec
+            )
         self.runs: SeparateRuns[_Attempt] = SeparateRuns([], self._carry_on)
 
     def run(self, saved: dict[str, Any] | None = None) -> Fitted:
@@ -153,7 +158,7 @@ class _Training:
         fitted = self._fitted(model, Result("interrupted", loop["history"]))
         assert self.spec.checkpoint is not None
         saved = model_files.Saved(fitted, *self.spec.as_estimator())
-        model_files.save(self.spec.checkpoint, saved, {**state, "fit": self._fingerprint()})
+        model_files.save(self.spec.checkpoint, saved, {**state, "fit": self.fingerprint})
 
     def _resume(self, saved: dict[str, Any]) -> int:
         """Take up a checkpoint's attempts, and return the number of the one under way."""
@@ -164,7 +169,7 @@ class _Training:
             return model
 
         state, runs = saved["checkpoint"], self.runs.runs
-        check_same_fit(state["fit"], self._fingerprint(), self.problem)
+        check_same_fit(saved, self.fingerprint, self.problem)
         if (best := state["best"]) is not None:
             merit = COLLAPSE_COST * best["rank"][0] + best["rank"][1]
             result = Result(*best["result"])
@@ -175,9 +180,6 @@ class _Training:
             _Attempt(model=loaded(saved["model"]), number=state["attempt"], resume=state["loop"])
         )
         return int(state["attempt"])
-
-    def _fingerprint(self) -> State:
-        return fingerprint(self.blank, self.problem, self.solver.name, self.settings)
 
     def _fitted(self, model: Mixture, result: Result, **figures: Any) -> Fitted:
         assignment = self.settings.assignment()

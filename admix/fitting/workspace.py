@@ -13,9 +13,11 @@ from admix.data.pca import Projection
 from admix.data.problem import Problem
 from admix.data.source import Source
 from admix.distributed import world
+from admix.distributed.group import choose_card
 from admix.errors import InputError
 from admix.fitting import arguments
 from admix.fitting.spec import FitSpec
+from admix.kernels import with_own_settings
 from admix.models.registry import is_built_in
 from admix.solvers.starts.portfolio import Portfolio
 
@@ -23,7 +25,7 @@ from admix.solvers.starts.portfolio import Portfolio
 _LEAST_THREADED_WORK = 3e6
 
 
-@torch.inference_mode(False)
+@with_own_settings
 def read(
     X: Any,
     spec: FitSpec,
@@ -43,10 +45,12 @@ def read(
         weight=_trainable(source.weight),
         known=_trainable(source.known),
     )
-    if spec.device is not None:
-        source = source.replace(device=arguments.device_from(spec.device))
     if spec.distributed and source.peers.size == 1:
         source = source.replace(peers=world())
+    if spec.device is not None or source.device.type == "mps":
+        if source.peers.size > 1 and str(spec.device) == "cuda":
+            choose_card()
+        source = source.replace(device=arguments.device_from(spec.device or source.device))
     data = with_covariates(Input(source, data.schema), covariates, design)
     return Input(agreed(data.source, data.schema), data.schema)
 
@@ -63,6 +67,7 @@ class Workspace:
     `spec` gives the backend, the PCA, the seed and the most components that will be fitted.
     """
 
+    @with_own_settings
     def __init__(self, data: Input, spec: FitSpec, seed: int | None = None) -> None:
         source, self.schema, self.projection = data.source, data.schema, None
         kernels.choose_backend(spec.backend, source.device)

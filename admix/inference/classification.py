@@ -9,6 +9,7 @@ from torch import Tensor
 
 from admix.data.source import Source
 from admix.fitting import Fitted
+from admix.kernels import with_own_settings
 from admix.models.statistics import sum_together
 from admix.passes.scores import Scorer
 
@@ -49,6 +50,7 @@ def posteriors(fitted: Fitted, source: Source) -> Iterator[tuple[Tensor, Tensor]
         yield scorer.memberships(rows, missing).double().cpu(), rows.weights().cpu()
 
 
+@with_own_settings
 def classification(fitted: Fitted, source: Source) -> Classification:
     k = len(fitted.model.logits)
     joint, entropy = torch.zeros(k, k).double(), torch.zeros(()).double()

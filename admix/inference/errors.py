@@ -19,6 +19,7 @@ from admix.inference.flags import Entries
 from admix.inference.information import Survey, information, survey
 from admix.inference.tables import check_level, estimate_table, separation_message, wald_intervals
 from admix.inference.validity import check_meaningful, check_same_rows, maximizes_likelihood
+from admix.kernels import with_own_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +30,7 @@ _MOST_PARAMETERS = 4000  # a dozen square matrices of this size are 1.5 GB
 _NOTABLE_SHIFT = 0.25  # in standard errors
 
 
-@torch.inference_mode(False)
+@with_own_settings
 @torch.enable_grad()
 def standard_errors(
     fitted: Fitted,

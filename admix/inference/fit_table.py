@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 from admix.data.inputs import Input
 from admix.errors import AdmixWarning, InputError
 from admix.fitting import FitSpec, Fitted, arguments
@@ -14,12 +12,13 @@ from admix.fitting.diagnosis import convergence_notes
 from admix.fitting.selection import listed_counts
 from admix.inference.classification import classification
 from admix.inference.likelihood_ratio import bootstrap_between, fits_of, searching
+from admix.kernels import with_own_settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@torch.inference_mode(False)
+@with_own_settings
 def fit_table(
     data: Input,
     spec: FitSpec,

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 
 from admix.data.inputs import Input
 from admix.errors import AdmixWarning, FitError, InputError
@@ -16,6 +15,7 @@ from admix.fitting.spec import GIVEN_VALUES
 from admix.fitting.training import Refitter
 from admix.inference.simulation import Simulator
 from admix.inference.validity import check_comparable
+from admix.kernels import with_own_settings
 from admix.models.family import Family
 
 
@@ -53,7 +53,7 @@ def fits_of(data: Input, specs: Sequence[FitSpec]) -> tuple[Workspace, list[Fitt
     return space, [own for own in found if isinstance(own, Fitted)]
 
 
-@torch.inference_mode(False)
+@with_own_settings
 def likelihood_ratio_test(
     data: Input, spec: FitSpec, n_bootstrap: int = 99, random_state: Any = None
 ) -> LikelihoodRatioTest:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,6 +41,8 @@ class Simulator:
 
     def _chunks(self) -> Iterator[Rows]:
         size = max(_CHUNK_CELLS // self.source.n_features, 1)
+        if self.source.n_rows == 0:
+            yield self.source.take(np.arange(0))
         for rows in self.source.chunks(size):
             if rows.weight is None:
                 yield rows

@@ -20,6 +20,7 @@ from admix.inference.estimates import Label
 from admix.inference.flags import Entries
 from admix.inference.tables import check_level, estimate_table, separation_message, wald_intervals
 from admix.inference.third_step import Assigned, Estimates
+from admix.kernels import with_own_settings
 from admix.models.linear_terms import LinearTerms
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ _EDGE = 1e-5  # a probability this near 0 or 1 is on the boundary
 _RUNAWAY = 30.0  # log odds across a covariate's range, or their standard error
 
 
-@torch.inference_mode(False)
+@with_own_settings
 @torch.enable_grad()
 def three_step(
     fitted: Fitted,

@@ -1,6 +1,7 @@
 """The data pass of Gaussian, Student t and discrete mixtures, as tensor ops and as a CPU kernel."""
 
 from admix.kernels._density import component_log_prob, squared_distances
+from admix.kernels._device import chunk_bytes, in_shrinking_chunks, spare_bytes, with_own_settings
 from admix.kernels._dispatch import (
     accumulate,
     choose_backend,
@@ -8,6 +9,8 @@ from admix.kernels._dispatch import (
     log_density,
     responsibilities,
 )
+from admix.kernels._native import needs_float64
+from admix.kernels._nearby import accumulate_nearby, labels_nearby
 from admix.kernels._partitions import (
     far_apart,
     k_means,
@@ -45,20 +48,27 @@ __all__ = [
     "Stop",
     "Stopping",
     "accumulate",
+    "accumulate_nearby",
     "choose_backend",
+    "chunk_bytes",
     "component_log_prob",
     "far_apart",
     "gaussian_terms",
+    "in_shrinking_chunks",
     "interpolating_objective",
     "k_means",
     "labels",
+    "labels_nearby",
     "log_density",
     "nearest_center",
+    "needs_float64",
     "responsibilities",
+    "spare_bytes",
     "squared_distance",
     "squared_distances",
     "ward_merges",
     "weighted_moments",
+    "with_own_settings",
 ]
 
 respect_quota()

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from admix.kernels._device import chunk_bytes
 from admix.kernels._types import Components
 
 _CPU_CHUNK_BYTES = 2**21
-_DEVICE_CHUNK_BYTES = 2**28
 
 
 def chunk_rows(x: Tensor, values_per_row: int, at_least: int = 1) -> int:
     """How many rows to take at once, so that the temporaries stay in cache."""
     on_cpu = x.device.type == "cpu"
-    budget = _CPU_CHUNK_BYTES * torch.get_num_threads() if on_cpu else _DEVICE_CHUNK_BYTES
+    budget = _CPU_CHUNK_BYTES * torch.get_num_threads() if on_cpu else chunk_bytes(x.device)
     return max(at_least, budget // (x.element_size() * max(1, values_per_row)))
 
 

@@ -61,7 +61,7 @@ def _backend_for(
         return _native
     if _native.needs_float64(components):
         raise InputError(
-            "Gaps and discrete columns need the native backend, or the family's own pass."
+            "Gaps, skew and discrete columns need the native backend, or the family's own pass."
         )
     return _tensor
 

@@ -14,6 +14,7 @@ from admix.kernels._threads import openmp_function
 from admix.kernels._types import Discrete, Fused, Moments
 
 _MOMENTS, _LOG_DENSITY, _RESPONSIBILITIES, _LABELS = range(4)
+_SKEW_FIELDS = 37
 _FLOATS = {torch.float32: np.float32, torch.float64: np.float64}
 
 
@@ -67,13 +68,14 @@ def _described(c: Fused) -> tuple[tuple[Tensor | int, ...], bool]:
     if isinstance(c, Discrete):
         (k, m), columns = c.raw.shape, torch.from_numpy(c.columns)
         tensors = _dense(c.log_weights, (k,)), _dense(c.raw, (k, m))
-        return (1, k, *tensors, 0, 0, 0, 0, 0, 0, True, 0, columns, m), False
+        return (1, k, *tensors, 0, 0, 0, 0, 0, 0, True, 0, columns, m, 0), False
     shape = c.loc.shape
     k, d = shape[-2:]
     runs = shape[0] if len(shape) == 3 else 1
     loc, log_weights = _dense(c.loc, shape), _dense(c.log_weights, shape[:-1])
     df = 0 if c.df is None else _dense(c.df, shape[:-1])
     rounding = 0 if c.rounding is None else _dense(c.rounding, (d,))
+    skew = 0 if c.skew is None else _dense(c.skew, (runs * k, _SKEW_FIELDS + d))
     scale = c.scale.double()
     strides: tuple[int, ...]
     if c.diagonal:
@@ -81,11 +83,30 @@ def _described(c: Fused) -> tuple[tuple[Tensor | int, ...], bool]:
         strides = (run_stride, component_stride, 0, column_stride)
     else:
         strides = scale.expand(runs, k, d, d).stride()
-    return (runs, k, log_weights, loc, df, scale, *strides, c.diagonal, rounding, 0, 0), c.has_gaps
+    return (
+        runs,
+        k,
+        log_weights,
+        loc,
+        df,
+        scale,
+        *strides,
+        c.diagonal,
+        rounding,
+        0,
+        0,
+        skew,
+    ), c.has_gaps
 
 
 def _run(
-    task: int, x: Tensor, weight: Tensor | None, c: Fused, temperature: float, *out: int
+    task: int,
+    x: Tensor,
+    weight: Tensor | None,
+    c: Fused,
+    temperature: float,
+    ends: Tensor | None,
+    *out: int,
 ) -> None:
     assert fused is not None
     fields, has_gaps = _described(c)  # which keeps the converted tensors alive
@@ -95,14 +116,18 @@ def _run(
     if not all(part.is_cpu for part in (*fields, weight) if isinstance(part, Tensor)):
         raise InputError("The rows are on the CPU, but the model or the weights are not. Move one.")
     addresses = tuple(part.data_ptr() if isinstance(part, Tensor) else part for part in fields)
-    fused.run(machine(), rows_of(x, weight, has_gaps), addresses, task, temperature, *out)
+    groups = 0 if ends is None else ends.data_ptr()
+    fused.run(machine(), rows_of(x, weight, has_gaps), addresses, groups, task, temperature, *out)
 
 
 def needs_float64(c: Fused) -> bool:
-    return isinstance(c, Discrete) or c.has_gaps
+    return isinstance(c, Discrete) or c.has_gaps or c.skew is not None
 
 
-def accumulate(x: Tensor, weight: Tensor | None, c: Fused, temperature: float) -> Moments:
+def accumulate(
+    x: Tensor, weight: Tensor | None, c: Fused, temperature: float, ends: Tensor | None = None
+) -> Moments:
+    """With `ends`, each run has its own stretch of the rows."""
     first: tuple[int, ...]
     second: tuple[int, ...]
     if isinstance(c, Discrete):
@@ -110,20 +135,23 @@ def accumulate(x: Tensor, weight: Tensor | None, c: Fused, temperature: float) -
     else:
         first = tuple(c.loc.shape)
         second = first if c.diagonal else (*first, first[-1])
+        first = first if c.skew is None else (*first[:-1], 2 * first[-1] + 2)
     each = first[:-1]
     shapes = (first[:-2], each, first, second, each, each)
     moments = Moments(*[torch.from_numpy(np.empty(size)) for size in shapes])
     x = x.double() if needs_float64(c) else x
-    _run(_MOMENTS, x, weight, c, temperature, 0, *[field.data_ptr() for field in moments])
+    _run(_MOMENTS, x, weight, c, temperature, ends, 0, *[field.data_ptr() for field in moments])
     return moments
 
 
-def _per_row(task: int, x: Tensor, c: Fused, temperature: float, *width: int) -> Tensor:
+def _per_row(
+    task: int, x: Tensor, c: Fused, temperature: float, *width: int, ends: Tensor | None = None
+) -> Tensor:
     rows = x.double() if needs_float64(c) else x
     # NumPy asks for huge pages, which makes the first write to a large result much cheaper.
     dtype = np.int64 if task == _LABELS else _FLOATS[rows.dtype]
     out = torch.from_numpy(np.empty((len(x), *width), dtype))
-    _run(task, rows, None, c, temperature, out.data_ptr())
+    _run(task, rows, None, c, temperature, ends, out.data_ptr())
     return out if task == _LABELS else out.to(x.dtype)
 
 
@@ -137,5 +165,5 @@ def responsibilities(x: Tensor, c: Fused, temperature: float) -> Tensor:
     )
 
 
-def labels(x: Tensor, c: Fused) -> Tensor:
-    return _per_row(_LABELS, x, c, 0.0)
+def labels(x: Tensor, c: Fused, ends: Tensor | None = None) -> Tensor:
+    return _per_row(_LABELS, x, c, 0.0, ends=ends)

@@ -30,7 +30,8 @@ class QuadraticPass:
         if diagonal:
             linear, quadratic = precision * mean, precision
         else:
-            lag = torch.arange(self._lags - 1, -1, -1, device=centre.device).repeat_interleave(d)
+            lag = torch.arange(self._lags - 1, -1, -1, device=centre.device)
+            lag = lag.repeat_interleave(d, output_size=self._lags * d)
             self._i = torch.arange(d, device=centre.device).repeat(self._lags)
             self._j = (self._i - lag) % d
             linear = (precision @ mean.unsqueeze(-1)).squeeze(-1)

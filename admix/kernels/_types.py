@@ -24,6 +24,9 @@ class Components:
         has_gaps: Marginalise the cells that are NaN. Only the native backend does, for Gaussians.
         rounding: With gaps, ``(d,)``: the variances within cells, which ``log_weights`` have paid
             for in every column. A gap gets that back, and takes it off the second moment.
+        skew: Makes t components skew-t, on the native backend: ``(k, 37 + d)``, as in csrc/skew.h.
+            ``first`` then goes on with the sums of ``r E[W U] (x - loc)``, ``r E[W U]`` and
+            ``r E[W U U]``, and ``u`` and ``log u`` are ``E[W]`` and ``E[log W]``.
     """
 
     log_weights: Tensor
@@ -33,6 +36,7 @@ class Components:
     df: Tensor | None = None
     has_gaps: bool = False
     rounding: Tensor | None = None
+    skew: Tensor | None = None
 
 
 class Kind(enum.IntEnum):

@@ -1,5 +1,7 @@
 """Parameters as users give them."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,3 +23,8 @@ def tensor_from(values: Any, name: str = "The array") -> Tensor:
         raise InputError(
             f"{name} is {str(values)[:60]!r}. Give numbers, in rows of equal length."
         ) from None
+
+
+def all_finite(tensors: Iterable[Tensor]) -> bool:
+    """With one reading of the device."""
+    return math.isfinite(sum(values.sum() * 0 for values in tensors))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from admix import kernels
 from admix.data.profile import Profile
 from admix.errors import InputError
-from admix.models.arrays import tensor_from
+from admix.models.arrays import all_finite, tensor_from
 from admix.models.covariance import Covariance, build_covariance, structure_code
 from admix.models.covariance.base import solve_lower
 from admix.models.family import Family
@@ -274,7 +274,7 @@ class Elliptical(Family):
         diagonal = self.covariance.diagonal
         (self.covariance.start if first_time else self.covariance.fit)(sample, mass)
         for ridge in _RESCUE_RIDGES:
-            if sample.is_meta or all(p.sum().isfinite() for p in self.covariance.parameters()):
+            if sample.is_meta or all_finite(p.detach() for p in self.covariance.parameters()):
                 break
             self.extra_ridge = max(self.extra_ridge, ridge)
             self.covariance.start(self.guard.widened(sample, ridge, diagonal=diagonal), mass)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from admix import kernels
 from admix.data.source import Rows, Source
 from admix.errors import InputError
 from admix.models.family import Expectation, Family
@@ -12,17 +13,26 @@ from admix.models.incomplete import most_gaps
 from admix.models.mixture import Mixture
 
 _PIECE_CELLS = 2**20
+_BYTES_AT_CPU_SIZES = 2**23
 _FEWEST_TO_SET_APART = 256  # regular rows that repay a call of their own
+
+
+def scaled(size: int, source: Source) -> int:
+    """A size that suits a CPU's cache, as it suits the source's device."""
+    if source.device.type == "cpu":
+        return size
+    return max(size * kernels.chunk_bytes(source.device) // _BYTES_AT_CPU_SIZES, 1)
 
 
 def chunks_for(family: Family, source: Source, missing: bool) -> Iterator[Rows]:
     """Chunks that suit the family's `expect` and `log_prob`."""
+    most = scaled(family.chunk_rows, source)
     if not missing:
-        yield from source.chunks(family.chunk_rows, sparse=family.accepts_sparse)
+        yield from source.chunks(most, sparse=family.accepts_sparse)
         return
     # For each component, a row needs a vector, and a matrix as wide as its gaps.
-    budget = _PIECE_CELLS // family.n_components
-    for rows in source.chunks(min(family.chunk_rows, max(budget // family.n_features, 16))):
+    budget = scaled(_PIECE_CELLS, source) // family.n_components
+    for rows in source.chunks(min(most, max(budget // family.n_features, 16))):
         size = max(budget // max(most_gaps(~rows.x.isnan()), 1) ** 2, 16)
         yield from (rows.select(slice(at, at + size)) for at in range(0, len(rows.x), size))
 
@@ -41,11 +51,17 @@ def expect(family: Family, x: Tensor, missing: bool) -> Expectation:
 
 
 def pieces(
-    model: Mixture, source: Source, missing: bool, *, can_fuse: bool, takes_gaps: bool = False
+    model: Mixture,
+    source: Source,
+    missing: bool,
+    *,
+    can_fuse: bool,
+    takes_gaps: bool = False,
+    is_copied: bool = False,
 ) -> Iterator[tuple[Rows, bool]]:
     """All rows in any order, and whether each piece goes through the fused pass."""
     family, is_regular = model.components, (takes_gaps or not missing) and source.known is None
-    size = max(_PIECE_CELLS // source.n_features, 16)
+    size = max(scaled(_PIECE_CELLS, source) // source.n_features, 16)
     if source.n_rows == 0:
         # A process without rows still owes the others zeros of the right shapes.
         nothing = torch.empty(0, source.n_features, dtype=source.dtype, device=source.device)
@@ -54,13 +70,7 @@ def pieces(
     if not can_fuse:
         yield from ((rows, False) for rows in chunks_for(family, source, missing))
     elif is_regular:
-        # With gaps or discrete columns, the kernel takes a float64 copy of float32 rows.
-        is_copied = source.dtype == torch.float32 and (
-            missing or family.covariance_structure() is None
-        )
-        yield from (
-            (rows, True) for rows in source.chunks(size if model.has_noise or is_copied else None)
-        )
+        yield from ((rows, True) for rows in source.chunks(size if is_copied else None))
     else:
         for rows in source.chunks(size):
             if (parts := split_irregular(rows)) is not None:

@@ -15,11 +15,12 @@ from admix.data.profile import has_missing
 from admix.data.sampling import on_device
 from admix.data.source import Rows, Source, concatenate
 from admix.errors import InputError
+from admix.kernels import with_own_settings
 from admix.models.assignment import POSTERIOR, Assignment
 from admix.models.mixture import Mixture
 from admix.models.regression import Regression
 from admix.passes.chunks import check_support, chunks_for, expect, split_irregular
-from admix.passes.statistics import fused_components
+from admix.passes.statistics import fused_components, is_widened
 
 
 class Criteria(NamedTuple):
@@ -70,6 +71,7 @@ def _gaps_apart(method: _PerRow) -> Callable[["Scorer", Rows | Tensor, bool], Te
 class Scorer:
     """Works in float64 if either the model or the rows do. `checked` rows lie in the support."""
 
+    @with_own_settings
     def __init__(
         self,
         model: Mixture,
@@ -84,8 +86,12 @@ class Scorer:
         self.model, self.assignment, self.backend = model, assignment, backend
         self.source = source.replace(dtype=model.logits.dtype, device=model.logits.device)
         self.is_native = kernels.choose_backend(backend, self.source.device) == "native"
-        self.is_fused, self.takes_gaps = (
-            self._fused(assignment, gaps) is not None for gaps in (False, True)
+        fused, with_gaps = (self._fused(assignment, gaps) for gaps in (False, True))
+        self.is_fused, self.takes_gaps = fused is not None, with_gaps is not None
+        is_copied = fused is not None and is_widened(self.source, fused)
+        self._most_rows = max(_MIXED_CELLS // model.n_features, 16) if is_copied else None
+        self._shows_gaps = (
+            isinstance(fused, kernels.Components) and not is_copied and self.is_native
         )
         if not checked:
             check_support(model.components, self.source)
@@ -93,6 +99,7 @@ class Scorer:
     def chunks(self, max_rows: int | None = None) -> Iterator[tuple[Rows, bool]]:
         """Chunks of a size that suits the model, and whether each has missing cells."""
         family, first_row = self.model.components, 0
+        max_rows = min(filter(None, [max_rows, self._most_rows]), default=None)
         for rows in self.source.chunks(max_rows, sparse=family.accepts_sparse):
             missing = has_missing(self.source, rows, first_row)
             first_row += len(rows.x)
@@ -106,8 +113,12 @@ class Scorer:
             else:
                 yield rows._replace(x=rows.x.to_dense() if missing else rows.x), missing
 
+    @with_own_settings
     def each_row(self, method: _PerRow) -> np.ndarray:
         """`log_density`, `memberships`, `labels` or `imputed`, for all of this process's rows."""
+        return kernels.in_shrinking_chunks(self.source.device, lambda: self._each_row(method))
+
+    def _each_row(self, method: _PerRow) -> np.ndarray:
         n = self.source.n_rows
         if n == 0:
             raise InputError("X has 0 rows. Give at least one.")
@@ -123,12 +134,9 @@ class Scorer:
         assert result is not None
         return result.numpy()
 
+    @with_own_settings
     def log_densities(self) -> np.ndarray:
-        if (
-            self.source.n_rows
-            and self.is_fused
-            and self.model.components.covariance_structure() is not None
-        ):
+        if self.source.n_rows and self.is_fused and self._shows_gaps:
             rows = next(self.source.chunks())
             # A gap or an infinite value shows in the result, which saves scanning for them.
             if len(rows.x) == self.source.n_rows:
@@ -164,6 +172,7 @@ class Scorer:
         )
         return lowest([(on_device(rows, device), own.to(device)) for rows, own in gathered])
 
+    @with_own_settings
     def mean_log_density(self) -> float:
         total = weight = 0.0
         for rows, missing in self.chunks():
@@ -213,6 +222,7 @@ class Scorer:
         weights = self.model.given(rows).log_weights[..., : family.n_components].softmax(-1)
         return (family.means(rows.x) * weights).sum(1)
 
+    @with_own_settings
     @torch.no_grad()
     def criteria(self) -> Criteria:
         """Over all processes' rows."""

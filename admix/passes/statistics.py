@@ -21,7 +21,16 @@ def collect(
     source: Source | None = None,
 ) -> Statistics:
     """The E-step over all processes' rows. `source` swaps in a batch of the problem's data."""
-    source = source or problem.source
+    rows = source or problem.source
+    own = kernels.in_shrinking_chunks(
+        rows.device, lambda: _own_statistics(model, problem, assignment, rows)
+    )
+    return own.summed_over(rows.peers)
+
+
+def _own_statistics(
+    model: Mixture, problem: Problem, assignment: Assignment, source: Source
+) -> Statistics:
     family, anchor = model.components, model.components.anchor()
     missing = problem.profile.has_missing
     is_native = kernels.choose_backend(problem.backend, source.device) == "native"
@@ -29,8 +38,14 @@ def collect(
     takes_gaps = components is not None
     if missing and not takes_gaps:
         components = _beside_noise(model, assignment, False, is_native)
+    is_copied = model.has_noise or (components is not None and is_widened(source, components))
     for rows, is_fused in pieces(
-        model, source, missing, can_fuse=components is not None, takes_gaps=takes_gaps
+        model,
+        source,
+        missing,
+        can_fuse=components is not None,
+        takes_gaps=takes_gaps,
+        is_copied=is_copied,
     ):
         gate = None
         if is_fused and components is not None:
@@ -45,11 +60,11 @@ def collect(
             shares = shares[:, : model.n_components]
             objective, mass = value.sum(), shares.sum(0, dtype=torch.float64)
             sums = expectation.summarize(shares)
-        weight = mass.new_tensor(len(rows.x)) if rows.weight is None else rows.weight.sum()
+        weight = mass.new_full((), len(rows.x)) if rows.weight is None else rows.weight.sum()
         part = Statistics(objective, weight, mass, sums, anchor, gate=gate)
         total = part if total is None else total + part
     assert total is not None
-    return total.summed_over(source.peers)
+    return total
 
 
 def fused_components(
@@ -59,6 +74,11 @@ def fused_components(
     if model.has_noise or model.is_gated or not assignment.is_entropic:
         return None
     return _fused(model, model.log_weights, has_gaps, is_native)
+
+
+def is_widened(source: Source, components: kernels.Fused) -> bool:
+    """Whether the kernel takes a float64 copy of the rows, so that chunks should be small."""
+    return source.dtype == torch.float32 and kernels.needs_float64(components)
 
 
 def backend_used(model: Mixture, problem: Problem, assignment: Assignment) -> str:

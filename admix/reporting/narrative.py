@@ -19,6 +19,7 @@ _FAMILIES = {
 _SOLVERS = {
     "em": "EM",
     "minibatch": "mini-batch EM",
+    "truncated": "truncated EM",
     "adam": "Adam",
     "lbfgs": "L-BFGS",
     "sia": "SIA",
@@ -95,6 +96,9 @@ def fit_facts(summary: Summary) -> list[tuple[str, str]]:
         facts.append(("Separation", ", ".join(divergences)))
     if coarse := summary["details"].get("columns_in_cells"):
         facts.append(("Rounding", f"values stand for cells in {counted(len(coarse), 'column')}"))
+    if cut := summary["details"].get("truncation"):
+        lost = f"{cut['neighbors']} components per row miss {number(cut['log_likelihood_loss'])}"
+        facts.append(("Truncation", f"{lost} of the log-likelihood"))
     if shards := summary["details"].get("n_shards"):
         facts.append(("Shards", f"{shards:,}"))
     if summary["seconds"] is not None:

@@ -86,13 +86,13 @@ class Squarem(Step):
     def _extrapolate(self) -> float:
         units = self.model.units()
         moves, bends = [], []
-        move_size = bend_size = 0.0
+        sizes = self.model.logits.new_zeros(2, dtype=torch.float64)
         for name, first, second, third in zip(self.free, *self.trail, strict=True):
             moves.append(second - first)
             bends.append(third - second - moves[-1])
             standardized = units.get(name, scaled_by(1.0)).from_raw
-            move_size += float(standardized(moves[-1]).square().sum())
-            bend_size += float(standardized(bends[-1]).square().sum())
+            sizes += torch.stack([standardized(own[-1]).square().sum() for own in (moves, bends)])
+        move_size, bend_size = sizes.tolist()
         if not move_size > bend_size > 0:
             return 1.0
         slowness = min((move_size / bend_size) ** 0.5, _LONGEST)

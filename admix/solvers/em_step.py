@@ -1,5 +1,6 @@
 """The EM step: `collect`, then `maximize`."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -38,27 +39,35 @@ class EMStep(Step):
     @torch.no_grad()
     def expectation(self, iteration: int) -> tuple[Progress, Statistics]:
         assignment = self.settings.assignment(iteration)
-        statistics = collect(self.model, self.problem, assignment)
-        loss = -float(statistics.objective)
+        statistics = self.statistics(iteration)
+        self._starved = starved(statistics, self.problem)
+        # In one piece, since an accelerator is waited for at each reading.
+        figures = torch.stack(
+            [statistics.objective, statistics.total, self._starved.sum().double()]
+        )
+        self._objective, total, self._n_starved = figures.tolist()
+        loss = -self._objective
         terms = {"nll" if assignment == Assignment() else "rot": loss}
         if self.penalty is not None:
             penalty = self.penalty.at(self.model)
             terms, loss = terms | penalty.terms, loss + penalty.value
             statistics = replace(statistics, prior=penalty.prior)
         comparable = not self.settings.is_annealing(iteration)
-        return Progress(-loss / float(statistics.total), terms, comparable), statistics
+        return Progress(-loss / total, terms, comparable), statistics
+
+    def statistics(self, iteration: int) -> Statistics:
+        return collect(self.model, self.problem, self.settings.assignment(iteration))
 
     def maximization(self, iteration: int, statistics: Statistics) -> bool:
-        """Update the model. False if it was also changed in a way that EM would not have."""
+        """Follows `expectation`. False if the model was also changed in a way that EM would not have."""
         model, assignment = self.model, self.settings.assignment(iteration)
-        if not statistics.objective.isfinite():
+        if not math.isfinite(self._objective):
             return True
         maximize(model, self.problem, assignment, statistics)
-        empty = starved(statistics, self.problem)
         budget = _RESEEDS_PER_COMPONENT * model.n_components
-        if self.n_reseeded < budget and can_reseed(model, assignment) and empty.any():
-            reseed(model, self.problem, empty)
-            self.n_reseeded += int(empty.sum())
+        if self.n_reseeded < budget and can_reseed(model, assignment) and self._n_starved:
+            reseed(model, self.problem, self._starved)
+            self.n_reseeded += int(self._n_starved)
             return False
         return not refine(model, self.problem)
 

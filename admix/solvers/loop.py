@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from admix.errors import FitError
+from admix.models.arrays import all_finite
 from admix.models.mixture import Mixture
 
 State = dict[str, Any]  # nested dicts and lists of tensors and JSON values
@@ -98,6 +99,8 @@ def run(step: Step, stop: StoppingRule, max_iter: int, monitor: Monitor | None =
     reason, saved_at = "max_iter", time.monotonic()
     scored, current = None, Snapshot(model)
     between_steps = False
+    # An accelerator would be waited for, and the next objective shows a broken model as well.
+    is_checked_at_once = model.logits.is_cpu or monitor.callbacks or monitor.checkpoint
     try:
         while len(history) < max_iter:
             between_steps = False
@@ -105,7 +108,7 @@ def run(step: Step, stop: StoppingRule, max_iter: int, monitor: Monitor | None =
             if not math.isfinite(progress.objective):
                 return _fall_back(scored, history)
             scored, current = current, Snapshot(model)
-            if not current.is_finite():
+            if is_checked_at_once and not current.is_finite():
                 return _fall_back(scored, history)
             if not progress.comparable:
                 comparable_from = len(history) + 1
@@ -125,6 +128,8 @@ def run(step: Step, stop: StoppingRule, max_iter: int, monitor: Monitor | None =
         if between_steps or not step.state():
             checkpoint()
         return Result("interrupted", history)
+    if not (is_checked_at_once or current.is_finite()):
+        return _fall_back(scored, history)
     if reason == "max_iter" and history:
         checkpoint()
     return Result(reason, history, step.finish())
@@ -138,7 +143,7 @@ class Snapshot:
         self.values = [tensor.detach().clone() for tensor in self.tensors]
 
     def is_finite(self) -> bool:
-        return math.isfinite(sum(value.sum() * 0 for value in self.values))
+        return all_finite(self.values)
 
     @torch.no_grad()
     def restore(self) -> None:

@@ -8,12 +8,13 @@ from admix.errors import InputError
 from admix.solvers.em import EM
 from admix.solvers.gradient import LBFGS, Adam
 from admix.solvers.minibatch import MinibatchEM
+from admix.solvers.nearby import TruncatedEM
 from admix.solvers.settings import Settings
 from admix.solvers.sia import SIA, HighDimensionalSIA
 from admix.solvers.solver import Solver
 
 SOLVERS: dict[str, type[Solver]] = {
-    kind.name: kind for kind in (EM, MinibatchEM, Adam, LBFGS, SIA, HighDimensionalSIA)
+    kind.name: kind for kind in (EM, TruncatedEM, MinibatchEM, Adam, LBFGS, SIA, HighDimensionalSIA)
 }
 
 

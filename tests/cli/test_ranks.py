@@ -4,12 +4,15 @@ import json
 import signal
 import sys
 import time
+from contextlib import suppress
+from pathlib import Path
+from unittest.mock import Mock
 
 import psutil
 import pytest
 from launching import ENVIRONMENT, finish, start, write_shards
 
-from admix.cli import ranks
+from admix.cli import main, ranks
 from admix.distributed import world
 from admix.errors import InputError
 
@@ -101,3 +104,77 @@ def test_workers_listen_on_loopback_alone_and_keep_the_model_on_ctrl_c(tmp_path)
     assert addresses == {"127.0.0.1"}
     assert done.returncode == 130 and "error" not in done.stderr, done.stderr
     assert (tmp_path / "run" / "model.safetensors").exists()
+
+
+def test_workers_find_the_loopback_interface_by_its_address(capfd, monkeypatch):
+    found = {"eth0": "10.0.0.2", "Loopback 1": "127.0.0.1"}
+    monkeypatch.setattr(
+        psutil, "net_if_addrs", lambda: {n: [Mock(address=a)] for n, a in found.items()}
+    )
+    program = "import os; print(os.environ['GLOO_SOCKET_IFNAME'])"
+    assert ranks.run_ranks(1, [sys.executable, "-c", program]) == 0
+    assert capfd.readouterr().out == "Loopback 1\n"
+    del found["Loopback 1"]
+    with pytest.raises(InputError, match="127.0.0.1"):
+        ranks.run_ranks(1, [sys.executable, "-c", program])
+
+
+@pytest.fixture
+def fit(tmp_path, monkeypatch, capsys):
+    """Runs `admix fit` on the shards in this process, as an attempt of a torchrun job if one is named."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("admix.cli.fit._Run._draw", lambda *_: None)
+    write_shards(tmp_path)
+
+    def run(flags, job=None, attempt=0, dies_in=None):
+        with monkeypatch.context() as patch:
+            if job is not None:
+                patch.setenv("TORCHELASTIC_RESTART_COUNT", str(attempt))
+                patch.setenv(
+                    "TORCHELASTIC_ERROR_FILE", f"/logs/{job}/attempt_{attempt}/0/error.json"
+                )
+            if dies_in is not None:
+                patch.setattr(f"admix.cli.fit._Run.{dies_in}", Mock(side_effect=SystemExit))
+            with suppress(SystemExit):
+                code = main(["fit", "shard1.csv", "-k2", "--json", *flags.split()])
+                return json.loads(capsys.readouterr().out) if code == 0 else capsys.readouterr().err
+        return None
+
+    return run
+
+
+def test_one_process_takes_each_file_as_a_shard(fit, capsys):
+    command = [
+        "fit",
+        "shard0.csv",
+        "shard1.csv",
+        "shard2.csv",
+        "-k2",
+        "--split-and-conquer=gmr",
+        "--json",
+    ]
+    assert main(command) == 0
+    assert json.loads(capsys.readouterr().out)["details"]["n_shards"] == 3
+    assert "nothing was split" in fit("--split-and-conquer=gmr")["warnings"][0]
+
+
+def test_a_restart_never_takes_up_or_replaces_an_earlier_run(fit):
+    plain = "--tol=0 --init=random"
+    fit(f"{plain} --max-iter=9 --out=run")
+    earlier = Path("run/checkpoint.safetensors").read_bytes()
+    for attempt in 0, 1:
+        assert "holds an earlier run" in fit(f"{plain} --max-iter=3 --out=run", "a", attempt)
+    assert Path("run/checkpoint.safetensors").read_bytes() == earlier
+
+    fit(f"{plain} --max-iter=3 --out=run --overwrite", "b", dies_in="fit")
+    assert fit(f"{plain} --max-iter=3 --out=run --overwrite", "b", 1)["n_iter"] == 3
+
+    fit(f"{plain} --max-iter=9")
+    fit(f"{plain} --max-iter=3", "c", dies_in="fit")
+    assert fit(f"{plain} --max-iter=3", "c", 1)["n_iter"] == 3
+    assert json.loads(Path("runs/shard1/summary.json").read_text())["n_iter"] == 9
+
+
+def test_a_restart_finishes_the_outputs_that_its_job_began(fit):
+    fit("--out=run", "a", dies_in="_draw")
+    assert fit("--out=run", "a", 1)["converged"] and not Path("run/.job").exists()

@@ -84,3 +84,34 @@ admix.GaussianMixture(3, init_params="random", random_state=0, callbacks=[kill],
     straight = GaussianMixture(3, init_params="random", random_state=0).fit(iris[0])
     assert resumed.lower_bounds_ == straight.lower_bounds_
     assert not (tmp_path / "c").exists()
+
+
+@pytest.mark.parametrize(
+    "change, named",
+    [
+        ({"temperature": 0.5}, "temperature"),
+        ({"temperature": [2, 1]}, "annealing"),
+        ({"regularizer": "quadratic"}, "regularizer"),
+        ({"reg_covar": 0.1}, "family_params"),
+        ({"noise": True}, "noise"),
+        ({"freeze": ["weights"]}, "freeze"),
+        ({"learning_rate": 0.5}, "learning_rate"),
+        ({"solver_params": {"optimizer": "sgd"}}, "solver_params"),
+        ({"loss": admix.losses.NLL() + 2 * admix.losses.KLF()}, "loss factors"),
+        ({"random_state": 1}, "random_state"),
+        ({"init": np.arange(150) % 3}, "start"),
+        ({"known_labels": np.arange(150) % 3}, "known labels"),
+        ({"sample_weight": np.full(150, 2)}, "row weights"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_whatever_changes_the_result_is_refused(iris, tmp_path, change, named):
+    loss = admix.losses.NLL() + admix.losses.KLF()
+    fit = GaussianMixture(
+        3, loss=loss, max_iter=2, checkpoint=tmp_path / "c", resume=True, random_state=0
+    )
+    fit.fit(iris[0])
+    rows = {name: value for name, value in change.items() if name not in fit.get_params()}
+    fit.set_params(**{name: change[name] for name in change.keys() - rows.keys()})
+    with pytest.raises(InputError, match=f"other {named}"):
+        fit.fit(iris[0], **rows)

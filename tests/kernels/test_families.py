@@ -1,4 +1,4 @@
-"""The compiled passes for gaps, discrete columns and factors, against the families' tensor ops."""
+"""The compiled passes for gaps, discrete columns, skew and factors, against the families' tensor ops."""
 
 import copy
 
@@ -33,6 +33,11 @@ def gaussian(k, d, structure="full", **options):
     )
 
 
+def skewed(family):
+    family.skew.data *= 12
+    return family
+
+
 def mixed(k):
     groups = [
         {"family": "categorical", "columns": [3, 0], "params": {"levels": [3, 5], "lowest": -1}},
@@ -51,6 +56,8 @@ FAMILIES = {
     "cells": lambda: gaussian(3, 4, cells=[1, 0, 0.5, 0]),
     "diagonal cells": lambda: gaussian(3, 2, "diag", cells=[1, 0]),
     "factor": lambda: models.FactorAnalyzer(3, 7, q=2),
+    "skew-t": lambda: skewed(models.SkewT(5, 10, df=[1, 2.5, 8, 60, 200])),
+    "wide skew-t": lambda: skewed(models.SkewT(2, 13, "diag")),
     "poisson": lambda: models.Poisson.from_parameters([[0.1, 250, 4e5], [3, 260, 4.001e5]]),
     "bernoulli": lambda: models.Bernoulli(7, 11),
     "categorical": lambda: models.Categorical(4, 3, [2, 9, 4]),
@@ -71,7 +78,7 @@ def case(name, gaps, n=1500):
 @pytest.mark.parametrize("gaps", [0, 0.3])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_statistics_and_scores_equal_the_tensor_ops(variant, name, gaps, temperature):
-    model, x, weight = case(name, gaps)
+    model, x, weight = case(name, 0 if "skew" in name else gaps)
     source, assignment = Source([x], weight=weight), Assignment(temperature)
     assert backend_used(model, Problem(source), assignment) == "native"
     fast, slow = (

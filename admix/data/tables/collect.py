@@ -32,7 +32,7 @@ class Collector:
     def __init__(self, plan: ColumnRoles) -> None:
         self.plan = plan
         options = plan.options
-        self.n_rows = 0
+        self.n_rows, self.file_starts = 0, list[int]()
         self.blocks: list[np.ndarray] = []
         self.values, self.dtype = Spool(), np.dtype(options.dtype or "float64")
         self.weights = Spool()
@@ -52,6 +52,7 @@ class Collector:
 
     def read(self, source: RawTable) -> None:
         converter = Converter(source, self.plan, self.plan.locate_columns(source))
+        self.file_starts.append(self.n_rows)
         self.origins.begin_file(self.n_rows, f"{source.name} {source.unit}")
         if source.array is not None and self._is_usable_as_it_is(source.array, converter):
             self._end_block()
@@ -102,6 +103,7 @@ class Collector:
             weights=None if options.weights is None else self.weights.finish(),
             levels=levels,
             notices=self._all_notices(),
+            file_starts=self.file_starts,
             _ids=self.ids,
             _locate=self.origins.locate,
         )

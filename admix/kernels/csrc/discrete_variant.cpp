@@ -43,7 +43,7 @@ struct Layout {
 
   SumsLayout sums() const {
     const Index first = 1 + 3 * k;
-    return {m, d, 0, 1, 1 + k, 1 + 2 * k, first, first + k * m, first + k * features};
+    return {m, d, 0, 1, 1 + k, 1 + 2 * k, first, first + k * m, 0, first + k * features};
   }
 };
 

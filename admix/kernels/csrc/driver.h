@@ -57,6 +57,24 @@ class Driver {
     });
   }
 
+  // Run r takes only the rows from ends[r - 1] to ends[r]. Without `out`, it writes their labels.
+  void sweep_groups(Index runs, const Index* ends, const Moments* out) const {
+    const Index workers = affordable(runs, plan_.model_bytes + plan_.scratch_bytes + sums_bytes());
+    const Buffers models(workers, plan_.model_bytes), scratch(workers, plan_.scratch_bytes);
+    const Buffers buffers(workers, sums_bytes());
+    share(workers, runs, [&](Index worker, Index run) {
+      const Job job = job_of(run);
+      double* sums = out ? buffers.at<double>(worker) : nullptr;
+      if (sums) std::fill_n(sums, plan_.sums.size, 0.0);
+      kernel_.pack(job, models.at(worker));
+      kernel_.sweep(job, models.at(worker), scratch.at(worker), run ? ends[run - 1] : 0, ends[run], sums);
+      if (!out) return;
+      Totals totals(job, *out, run);
+      totals.add(sums, plan_.sums);
+      totals.finish();
+    });
+  }
+
   void accumulate(Index runs, const Moments& out) const {
     if (segments_ <= 1 || team_.size == 1 || runs >= 4 * team_.size) return share_runs(runs, out);
     for (Index run = 0; run < runs; ++run) share_segments(run, out);

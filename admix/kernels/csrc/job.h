@@ -44,6 +44,8 @@ struct Mixture {
   // are the statistics' sums, and its second the mass behind each column.
   const Column* columns = nullptr;
   Index statistics = 0;
+  // Makes t components skewed; see skew.h. Its d + 2 sums follow each component's first moments.
+  const double* skew = nullptr;
 };
 
 struct Kernel;
@@ -61,7 +63,7 @@ struct Job {
 // Only the lower triangle of a full `second` means anything, and only the first d columns.
 struct SumsLayout {
   Index width, second_stride;
-  Index objective, mass, log_scale, scaled_mass, first, second, size;
+  Index objective, mass, log_scale, scaled_mass, first, second, skew, size;
 };
 
 struct Plan {

@@ -54,7 +54,7 @@ struct Shape {
   Index factor_size;  // of one packed triangular factor
   Index lane_sums;    // sums per component when rows lie across lanes
   Index block_rows;   // rows between two flushes to float64
-  bool diagonal, tied, student, hard;
+  bool diagonal, tied, student, skewed, hard;
   bool by_lanes, by_lists;  // how moments are summed; neither, when only scoring
   bool may_be_sparse;       // a block with few shares takes sparse_shares.h and lists instead
 
@@ -62,6 +62,7 @@ struct Shape {
     diagonal = job.mixture.diagonal;
     tied = !diagonal && job.mixture.component_stride == 0;
     student = job.mixture.df != nullptr;
+    skewed = !kSingle && job.mixture.skew != nullptr;
     hard = job.temperature == 0;
     width = round_up(d, kLanes);
     padded_k = round_up(k, kDiagonalGroup);
@@ -93,7 +94,8 @@ struct Shape {
     at.scaled_mass = at.log_scale + k;
     at.first = round_up(at.scaled_mass + k, kLanes);
     at.second = at.first + k * width;
-    at.size = at.second + k * at.second_stride;
+    at.skew = at.second + k * at.second_stride;
+    at.size = at.skew + (skewed ? k * (d + 2) : 0);
     return at;
   }
 };
@@ -146,6 +148,8 @@ struct Scratch {
   Tile* costs;       // [padded_k]; later the responsibilities, not yet normalised
   Tile* tail_u;      // [k][2]: u and log u
   Vec* tail_sums;    // [k][2]: r and r log u
+  Tile* skew_u;      // [k][2]: E[W U] and E[W U U]
+  Vec* skew_sums;    // [k][d + 2]
   Vec* lane_sums;    // [k][lane_sums]
   Index* listed;     // [k]: the lengths of the lists
   Real* list_r;      // [k][list_capacity]
@@ -161,6 +165,8 @@ struct Scratch {
         costs(arena.take<Tile>(s.padded_k)),
         tail_u(arena.take<Tile>(s.student ? 2 * s.k : 0)),
         tail_sums(arena.take<Vec>(s.student ? 2 * s.k : 0)),
+        skew_u(arena.take<Tile>(s.skewed ? 2 * s.k : 0)),
+        skew_sums(arena.take<Vec>(s.skewed ? s.k * (s.d + 2) : 0)),
         lane_sums(arena.take<Vec>(s.by_lanes ? s.k * s.lane_sums : 0)),
         listed(arena.take<Index>(s.has_lists() ? s.k : 0)),
         list_r(arena.take<Real>(s.has_lists() ? s.k * s.list_capacity() : 0)),

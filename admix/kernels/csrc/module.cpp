@@ -140,14 +140,15 @@ PyObject* run(PyObject*, PyObject* args) {
   Job job{};
   Mixture& m = job.mixture;
   Moments moments{};
-  Index runs;
+  Index runs, *ends;
   int task, diagonal;
-  if (!PyArg_ParseTuple(args, "O&O&(nnO&O&O&O&nnnnpO&O&n)idO&|O&O&O&O&O&O&",                   //
+  if (!PyArg_ParseTuple(args, "O&O&(nnO&O&O&O&nnnnpO&O&nO&)O&idO&|O&O&O&O&O&O&",                   //
                         to_machine, &machine, to_rows, &job.rows,                              //
                         &runs, &m.k, in, &m.log_weights, in, &m.loc, in, &m.df, in, &m.scale,  //
                         &m.run_stride, &m.component_stride, &m.row_stride, &m.column_stride,
                         &diagonal, in, &m.rounding, described, &m.columns, &m.statistics,  //
-                        &task, &job.temperature, to_address<void*>, &job.per_row,  //
+                        in, &m.skew,                                               //
+                        indices, &ends, &task, &job.temperature, to_address<void*>, &job.per_row,  //
                         out, &moments.objective, out, &moments.mass, out, &moments.first, out,
                         &moments.second, out, &moments.scaled_mass, out, &moments.log_scale)) {
     return nullptr;
@@ -155,7 +156,9 @@ PyObject* run(PyObject*, PyObject* args) {
   job.task = Task(task);
   m.diagonal = diagonal;
   return Unlocked().each(machine, 1, 0, [&](const Machine& own, Index) {
-    if (job.task == Task::kMoments) return own.driver(job).accumulate(runs, moments);
+    const bool sums = job.task == Task::kMoments;
+    if (ends) return own.driver(job).sweep_groups(runs, ends, sums ? &moments : nullptr);
+    if (sums) return own.driver(job).accumulate(runs, moments);
     own.driver(job).write_rows();
   });
 }

@@ -18,12 +18,13 @@ class Totals {
   Totals(const Job& job, const Moments& all, Index run)
       : job_(job), k_(job.mixture.k), d_(job.rows.d), rows_(job.mixture.diagonal ? 1 : d_) {
     firsts_ = job.mixture.columns ? job.mixture.statistics : d_;
+    skews_ = job.mixture.skew ? d_ + 2 : 0;
     const Index c = run * k_;
     out_ = {all.objective + run,         all.mass + c,        all.first + c * d_,
             all.second + c * d_ * rows_, all.scaled_mass + c, all.log_scale + c};
     *out_.objective = 0;
     for (double* sums : {out_.mass, out_.scaled_mass, out_.log_scale}) std::fill_n(sums, k_, 0.0);
-    std::fill_n(out_.first, k_ * firsts_, 0.0);
+    std::fill_n(out_.first, k_ * (firsts_ + skews_), 0.0);
     std::fill_n(out_.second, k_ * d_ * rows_, 0.0);
   }
 
@@ -33,7 +34,9 @@ class Totals {
     add(out_.scaled_mass, sums + at.scaled_mass, k_);
     add(out_.log_scale, sums + at.log_scale, k_);
     for (Index c = 0; c < k_; ++c) {
-      add(out_.first + c * firsts_, sums + at.first + c * at.width, firsts_);
+      double* first = out_.first + c * (firsts_ + skews_);
+      add(first, sums + at.first + c * at.width, firsts_);
+      add(first + firsts_, sums + at.skew + c * skews_, skews_);
       for (Index i = 0; i < rows_; ++i) {
         add(out_.second + (c * rows_ + i) * d_,
             sums + at.second + c * at.second_stride + i * at.width,
@@ -74,7 +77,7 @@ class Totals {
 
   const Job job_;
   const Index k_, d_, rows_;
-  Index firsts_;
+  Index firsts_, skews_;
   Moments out_;
 };
 

@@ -4,6 +4,7 @@
 #include "lane_moments.h"
 #include "list_moments.h"
 #include "shares.h"
+#include "skew.h"
 #include "sparse_shares.h"
 
 namespace admix {
@@ -28,6 +29,7 @@ class Sweep {
       for (Index row = 0; row < block.count; row += kTileRows) {
         load_tile(block.data + row * block.stride, block.stride, s_.d, scratch_.columns);
         compute_costs(s_, model_, scratch_, ahead);
+        if (s_.skewed) skew_costs(s_, job_.mixture, model_, scratch_);
         ahead.at += kTileRows * block.stride * sizeof(Real);
         const Index count = smaller(kTileRows, block.count - row);
         if (sums && row == 0) start_block();
@@ -49,6 +51,7 @@ class Sweep {
   void start_block() {
     sparse_ = s_.may_be_sparse && density(s_.k, scratch_.costs, reach_) < kSparseDensity;
     if (s_.student) __builtin_memset(scratch_.tail_sums, 0, 2 * s_.k * sizeof(Vec));
+    if (s_.skewed) __builtin_memset(scratch_.skew_sums, 0, s_.k * (s_.d + 2) * sizeof(Vec));
     if (s_.by_lists || sparse_) {
       __builtin_memset(scratch_.listed, 0, s_.k * sizeof(Index));
     } else {
@@ -66,6 +69,7 @@ class Sweep {
       return list_labels(s_, scratch_, a, factor, block_row, count);
     }
     if (s_.hard) write_indicators(s_.k, a, scratch_.costs);
+    if (s_.skewed) add_skew_sums(s_, model_, scratch_, factor);
     if (s_.student) apply_tails(s_.k, factor, scratch_);
     if (s_.by_lanes) return add_to_lanes(s_, model_, scratch_, factor);
     list_shares(s_, scratch_, factor, block_row);
@@ -94,6 +98,9 @@ class Sweep {
     for (Index c = 0; s_.student && c < s_.k; ++c) {
       sums[at.mass + c] += sum_lanes(scratch_.tail_sums[2 * c]);
       sums[at.log_scale + c] += sum_lanes(scratch_.tail_sums[2 * c + 1]);
+    }
+    for (Index i = 0; s_.skewed && i < s_.k * (s_.d + 2); ++i) {
+      sums[at.skew + i] += sum_lanes(scratch_.skew_sums[i]);
     }
     if (s_.by_lanes && !sparse_) return flush_lanes(s_, scratch_, sums);
     flush_lists(s_, model_, scratch_, block, sums);

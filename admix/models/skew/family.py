@@ -2,9 +2,16 @@
 
 from typing import Any
 
+from torch import Tensor
+
+from admix import kernels
 from admix.models.degrees_of_freedom import DegreesOfFreedom, DfOption
 from admix.models.registry import register
+from admix.models.skew import fused
 from admix.models.skew.base import MAX_ERROR, Skewed
+from admix.models.statistics import Sums
+
+_MOST_FUSED_COLUMNS = 64  # with a diagonal Σ, since the kernel works with the whole matrix
 
 
 @register
@@ -91,3 +98,14 @@ class SkewT(Skewed):
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "df": self.df.option}
+
+    def natively(self, log_weights: Tensor, has_gaps: bool) -> kernels.Components | None:
+        is_cheap = not self.covariance.diagonal or self.n_features <= _MOST_FUSED_COLUMNS
+        if type(self) is not SkewT or self.q > 1 or has_gaps or not is_cheap:
+            return None
+        parts = self.loc, self.scale_tril.expand(self.n_components, -1, -1), self.skew_matrix
+        loc, tril, skew = (part.double() for part in parts)
+        return fused.components(log_weights, loc, tril, skew, self.df())
+
+    def sums_from(self, moments: kernels.Moments) -> Sums:
+        return fused.sums_from(moments, diagonal=self.covariance.diagonal)

@@ -37,9 +37,7 @@ def student_cdf(z: Tensor, df: Tensor) -> StudentCdf:
     s = torch.where(below, -z, z) * (-log_cosh).exp()
     ratio, ratio_by_df = _interpolated(s, df) if df.shape[-1] == 1 else _integrated(s, df)
 
-    half = df / 2
-    log_beta = half.lgamma() + math.lgamma(0.5) - (half + 0.5).lgamma()
-    log_beta_by_df = (half.digamma() - (half + 0.5).digamma()) / 2
+    log_beta, log_beta_by_df = log_beta_with_half(df)
     log_front = -df * log_cosh - log_beta
     log_tail = log_front + ratio.log()
     tail = log_tail.exp()
@@ -50,6 +48,13 @@ def student_cdf(z: Tensor, df: Tensor) -> StudentCdf:
         (log_front - log_cosh - log_cdf).exp(),
         torch.where(below, tail_by_df, tail_by_df * tail / (tail - 1)),
     )
+
+
+def log_beta_with_half(df: Tensor) -> tuple[Tensor, Tensor]:
+    """log B(df / 2, 1 / 2), and its derivative in df."""
+    half = df / 2
+    value = half.lgamma() + math.lgamma(0.5) - (half + 0.5).lgamma()
+    return value, (half.digamma() - (half + 0.5).digamma()) / 2
 
 
 def normal_hazard(z: Tensor) -> Tensor:
@@ -69,13 +74,18 @@ def _integrated(s: Tensor, df: Tensor) -> Tensor:
     return torch.stack([integrand @ weights, -(integrand * log_base) @ weights]) * end
 
 
-def _interpolated(s: Tensor, df: Tensor) -> Tensor:
-    """`_integrated`, through a polynomial in a variable that spreads out R's bend near s = 0."""
-    nodes, to_chebyshev, to_powers = (torch.as_tensor(m, device=s.device) for m in _chebyshev())
+def mills_polynomials(df: Tensor) -> tuple[Tensor, Tensor]:
+    """For `df` `(k, 1)`: the bend, and the power coefficients `(2, k, terms)` of `_interpolated`."""
+    nodes, to_chebyshev, to_powers = (torch.as_tensor(m, device=df.device) for m in _chebyshev())
     bend = 5 * df.detach().rsqrt()
     at = bend * (1 + nodes) / (1 + 2 * bend - nodes)
     # Two products, since the one matrix that does both has huge entries that cancel.
-    coefficients = (_integrated(at, df) * (at + bend)) @ to_chebyshev @ to_powers
+    return bend, (_integrated(at, df) * (at + bend)) @ to_chebyshev @ to_powers
+
+
+def _interpolated(s: Tensor, df: Tensor) -> Tensor:
+    """`_integrated`, through a polynomial in a variable that spreads out R's bend near s = 0."""
+    bend, coefficients = mills_polynomials(df)
     shifted = s + bend
     position = 2 * (1 + bend) * s / shifted - 1
     *lower, value = coefficients[..., None].unbind(-2)

@@ -15,6 +15,7 @@ from admix.data.sampling import draw
 from admix.data.source import Source
 from admix.errors import InputError
 from admix.fitting import Fitted
+from admix.kernels import with_own_settings
 from admix.models.mixture import Mixture
 from admix.passes.scores import Scorer
 from admix.reporting.wording import NOISE
@@ -36,6 +37,7 @@ class PlotData:
     is_images: bool
 
     @classmethod
+    @with_own_settings
     def of(cls, estimator: Any, X: Any) -> Self:
         fitted = fitted_part(estimator)
         if fitted.model.is_gated:  # pictures go by the overall shares
