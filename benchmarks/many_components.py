@@ -30,19 +30,34 @@ def default_fits(seeds: int) -> Iterator[list[object]]:
             x, labels = separated(n, d, k, seed)
             for own, library in zip(figures[seed], (mixture, admix), strict=True):
                 model = library.GaussianMixture(k, covariance_type="diag", random_state=seed)
-                own[:] = timed(partial(model.fit, x))[0], adjusted_rand_score(labels, model.predict(x))
+                own[:] = (
+                    timed(partial(model.fit, x))[0],
+                    adjusted_rand_score(labels, model.predict(x)),
+                )
         (slow, fast), least = figures[..., 0].mean(0), figures[..., 1].min(0)
-        yield [f"{n:,} x {d}, K = {k}", f"{slow:.2f}", f"{fast:.2f}", f"{slow / fast:.1f}", *(f"{ari:.3f}" for ari in least)]
+        yield [
+            f"{n:,} x {d}, K = {k}",
+            f"{slow:.2f}",
+            f"{fast:.2f}",
+            f"{slow / fast:.1f}",
+            *(f"{ari:.3f}" for ari in least),
+        ]
 
 
 def truncation() -> Iterator[list[object]]:
     tables = {
         "One cluster per component": separated(CODED_ROWS, CODED_COLUMNS, CODES, 0)[0],
-        "20 clusters, tiled": datasets.make_blobs(CODED_ROWS, CODED_COLUMNS, centers=20, random_state=0)[0],
+        "20 clusters, tiled": datasets.make_blobs(
+            CODED_ROWS, CODED_COLUMNS, centers=20, random_state=0
+        )[0],
     }
     for name, x in tables.items():
         shared = {"covariance_type": "diag", "tol": 0, "random_state": 0}
-        start = admix.GaussianMixture(CODES, init_params="k-means++", max_iter=3, **shared).fit(x).model_
+        start = (
+            admix.GaussianMixture(CODES, init_params="k-means++", max_iter=3, **shared)
+            .fit(x)
+            .model_
+        )
         times, fits = [], {}
         for solver in "em", "truncated":
             model = fits[solver] = admix.GaussianMixture(CODES, init=start, solver=solver, **shared)
@@ -53,7 +68,13 @@ def truncation() -> Iterator[list[object]]:
             times.append(seconds_per_iteration(run, 2, 22, 10, most=3))
         lost = fits["truncated"].details_["truncation"]["log_likelihood_loss"] / len(x)
         behind = fits["em"].score(x) - fits["truncated"].score(x)
-        yield [name, *(f"{1e3 * t:.0f}" for t in times), f"{times[0] / times[1]:.1f}", f"{lost:.3f}", f"{behind:.3f}"]
+        yield [
+            name,
+            *(f"{1e3 * t:.0f}" for t in times),
+            f"{times[0] / times[1]:.1f}",
+            f"{lost:.3f}",
+            f"{behind:.3f}",
+        ]
 
 
 def main() -> None:

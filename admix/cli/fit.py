@@ -165,7 +165,7 @@ class _Run:
         is_shared = data.source.peers.size > 1
         shards = [data] if is_shared else _by_file(self.data)
         if len(shards) == 1 and not is_shared:
-            message = "One file in one process is one shard, so nothing was split. Give several, or --workers."
+            message = "One file is one shard, so nothing was split. Give several, or --workers."
             warnings.warn(message, AdmixWarning, stacklevel=1)
         self.fitted = recipe.run(shards, None, args.polish, is_shared, args.seed)
         self.spec = recipe.spec()

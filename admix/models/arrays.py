@@ -27,4 +27,4 @@ def tensor_from(values: Any, name: str = "The array") -> Tensor:
 
 def all_finite(tensors: Iterable[Tensor]) -> bool:
     """With one reading of the device."""
-    return math.isfinite(sum(values.sum() * 0 for values in tensors))
+    return math.isfinite(torch.stack([values.sum() for values in tensors]).sum() * 0)

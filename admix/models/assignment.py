@@ -11,8 +11,14 @@ from admix.errors import InputError
 
 def _entropic(scores: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
     tempered = scores if temperature == 1 else scores / temperature
-    value = tempered.logsumexp(-1)
-    return temperature * value, tempered.softmax(-1)
+    if tempered.requires_grad or scores.ndim != 2 or not scores.is_cpu:
+        return temperature * tempered.logsumexp(-1), tempered.softmax(-1)
+    # With the rows last, a few components still fill the processor's vectors.
+    by_component = tempered.T.contiguous()
+    top = by_component.amax(0).nan_to_num(neginf=0.0)
+    shares = (by_component - top).exp_()
+    total = shares.sum(0)
+    return temperature * (top + total.log()), shares.div_(total).T
 
 
 def _quadratic(scores: Tensor, temperature: float) -> tuple[Tensor, Tensor]:

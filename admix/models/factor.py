@@ -243,10 +243,11 @@ class FactorAnalyzer(Family):
             middle = statistics.mean("factor")[:, None]
             sums["cross"] = sums["cross"] - sums["first"][..., None] * middle
             sums["factor_second"] = sums["factor_second"] - sums["factor"][..., None] * middle
-        loadings = self._covariance().loadings
         if self.is_free("loadings"):
             loadings, root = self._regress(sums, mass)
             self.loadings.copy_(loadings @ root)
+        else:
+            loadings = self._covariance().loadings
         squares = _residual_squares(sums, loadings)
         self._set_noise(per_mass(squares, mass), per_mass(sums["second"], mass), mass)
 

@@ -59,8 +59,11 @@ class LowRank(NamedTuple):
 
     def regression(self) -> tuple[Tensor, Tensor]:
         """The slopes `(k, d, q)` of the factors on a complete row, and their covariance about that."""
-        covariance = torch.cholesky_inverse(self._capacitance())
-        return self.loadings / self.noise[..., None] @ covariance, covariance
+        scaled = self.loadings / self.noise[..., None]
+        gram = self.loadings.mT @ scaled
+        gram.diagonal(dim1=1, dim2=2).add_(1)
+        covariance = torch.linalg.inv_ex(gram).inverse
+        return scaled @ covariance, covariance
 
     def pairwise_kl(self, loc: Tensor) -> Tensor:
         """KL(i || j) at `[i, j]`, from Σ⁻¹ = Ψ⁻¹ - BᵀB with B `(k, q, d)`."""

@@ -310,7 +310,7 @@ class Product(Family):
 
     def degenerate(self) -> Tensor | None:
         flags = [flag for part in self._families if (flag := part.degenerate()) is not None]
-        return _total(flags) > 0 if flags else None
+        return _total(flags).bool() if flags else None
 
     @property
     def _families(self) -> list[Family]:
@@ -320,7 +320,7 @@ class Product(Family):
         return zip(self._families, self.columns, strict=True)
 
     def _split(self, x: Tensor) -> list[tuple[Family, Tensor]]:
-        return [(part, x[:, columns]) for part, columns in self._each()]
+        return [(part, x[:, _as_index(columns)]) for part, columns in self._each()]
 
     def _join(self, blocks: list[Tensor]) -> Tensor:
         return torch.cat(blocks, 1)[:, self._order]
@@ -331,8 +331,14 @@ class Product(Family):
             yield part, replace(statistics, sums=sums, anchor=anchor)
 
 
+def _as_index(columns: list[int]) -> list[int] | slice:
+    """Neighbouring columns need no copy."""
+    run = slice(columns[0], columns[0] + len(columns))
+    return run if columns == list(range(run.start, run.stop)) else columns
+
+
 def _total(terms: list[Tensor]) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(*terms)).sum(0)
+    return sum(terms[1:], terms[0])
 
 
 def _combined(parts: list[Expectation]) -> Expectation:

@@ -97,7 +97,7 @@ admix.GaussianMixture(3, init_params="random", random_state=0, callbacks=[kill],
         ({"freeze": ["weights"]}, "freeze"),
         ({"learning_rate": 0.5}, "learning_rate"),
         ({"solver_params": {"optimizer": "sgd"}}, "solver_params"),
-        ({"loss": admix.losses.NLL() + 2 * admix.losses.KLF()}, "loss factors"),
+        ({"loss": admix.losses.NLL() + 2 * admix.losses.KLForward()}, "loss factors"),
         ({"random_state": 1}, "random_state"),
         ({"init": np.arange(150) % 3}, "start"),
         ({"known_labels": np.arange(150) % 3}, "known labels"),
@@ -106,7 +106,7 @@ admix.GaussianMixture(3, init_params="random", random_state=0, callbacks=[kill],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_whatever_changes_the_result_is_refused(iris, tmp_path, change, named):
-    loss = admix.losses.NLL() + admix.losses.KLF()
+    loss = admix.losses.NLL() + admix.losses.KLForward()
     fit = GaussianMixture(
         3, loss=loss, max_iter=2, checkpoint=tmp_path / "c", resume=True, random_state=0
     )

@@ -202,7 +202,7 @@ class ExponentialFamily(Family):
         t = self._sufficient(x)
         if observed is not None:
             t = t * self._by_statistic(observed)
-        return t @ self._natural().T, lambda r: r.T @ t
+        return (self._natural() @ t.T).T, lambda r: r.T @ t
 
     @property
     def chunk_rows(self) -> int:

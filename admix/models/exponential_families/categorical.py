@@ -196,7 +196,7 @@ class Categorical(ExponentialFamily):
         if spare <= _DENSE_LEVELS * self.n_features:
             # Products, and their derivatives, are far quicker than look-ups.
             one_hot = x.new_zeros(len(x), spare + 1).scatter_(1, index, 1.0)
-            return one_hot @ table.T, lambda r: (r.T @ one_hot)[:, :spare]
+            return (table @ one_hot.T).T, lambda r: (r.T @ one_hot)[:, :spare]
 
         def total(r: Tensor) -> Tensor:
             cells = r.T[..., None].expand(-1, -1, self.n_features).flatten(1)

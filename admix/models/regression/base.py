@@ -265,7 +265,7 @@ class Regression(Family):
         return self.terms(torch.where(self._level < 0, values, values == self._level))
 
     def _eta(self, z: Tensor) -> Tensor:
-        return z @ self.slopes.double().T
+        return (self.slopes.double() @ z.T).T
 
     def _least_squares(self, x: Tensor, r: Tensor) -> Tensor:
         z, target = self._terms(x), self._linked(x[:, self.response].double())

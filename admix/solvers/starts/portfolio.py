@@ -28,10 +28,10 @@ from admix.solvers.starts.partitions import (
     views,
 )
 from admix.solvers.starts.seeding import Prior, initialize_from_partition
-from admix.solvers.starts.split_merge import split_and_merge, with_one_more
+from admix.solvers.starts.split_merge import split_and_merge, with_one_more, with_swaps
 
 _GAUSSIAN_OPTIONS = ("covariance_type", "parameterization", "reg_covar", "cells")
-_K_MEANS_RUNS = 3
+_K_MEANS_RUNS, _MANY = 3, 100
 _WIDEST_VIEWED_COUNTS = 256
 _MOST_RUNS, _FEWEST_RUNS = 48, 3
 # Multiply-adds that one iteration of all runs together may cost.
@@ -137,14 +137,23 @@ class Portfolio:
         with self._filling:
             if not self._views:
                 self._views = views(family.start_features(self.problem.filled_sample), weight)
-                self._trees = WardTrees(self._views, self.problem.rng(f"{self.purpose} trees"))
+            rng = self.problem.rng(f"{self.purpose} {k}")
+            if k not in self._first and k >= _MANY:
+                # Every start leaves some of so many clusters wrong, so one mended beats several.
+                view = self._views[0]
+                self._first[k] = distinct_partitions(
+                    with_swaps(view, k_means(view, weight, k, 2, rng, 4)[0], k)[None], k
+                )
             if k not in self._first:
-                rng = self.problem.rng(f"{self.purpose} {k}")
                 found = [k_means(view, weight, k, _K_MEANS_RUNS, rng) for view in self._views]
                 by_rank, leading = torch.stack(found, 1).flatten(0, 1), len(self._views)
                 ordered = torch.cat([by_rank[:leading], self._trees.cut(k), by_rank[leading:]])
                 self._first[k] = distinct_partitions(ordered, k)
         return self._first[k]
+
+    @cached_property
+    def _trees(self) -> WardTrees:
+        return WardTrees(self._views, self.problem.rng(f"{self.purpose} trees"))
 
     def _after(self, structure: str, family: Family, k: int) -> Tensor:
         """The first partitions as a simpler structure leaves them, best first."""
