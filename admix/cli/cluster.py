@@ -6,7 +6,7 @@ import time
 
 from admix.cli import flags
 from admix.cli.messages import say, shown_warnings
-from admix.cli.outputs import RunFolder, assignments
+from admix.cli.outputs import RunFolder, assignments, with_row_numbers
 from admix.cli.reading import PICTURED_ROWS, read_data
 
 
@@ -61,9 +61,10 @@ def run(args: argparse.Namespace) -> None:
         )
         arguments = {"n_clusters": args.k, "random_state": args.seed, "column_kinds": kinds or None}
         save(folder.model, Saved(fitted, ESTIMATOR, arguments))
-        write_csv(folder.assignments, assignments(fitted, data))
+        write_csv(folder.assignments, with_row_numbers(assignments(fitted, data), data))
         folder.write_summary(summary)
-        for stale in (folder.checkpoint, folder.selection, *folder.events()):
+        others = folder.estimates, folder.fit_table, folder.three_step
+        for stale in (folder.checkpoint, folder.selection, *others, *folder.events()):
             stale.unlink(missing_ok=True)  # They describe the run that --overwrite has replaced.
         folder.write_pictures(fitted, summary, data.sample(PICTURED_ROWS)[0])
     print(json.dumps(summary) if args.json else format_summary(summary), flush=True)

@@ -18,7 +18,7 @@ from admix.cli import fit_flags, ranks
 from admix.cli.analyses import TABLES, Analyses
 from admix.cli.fit_flags import add_arguments
 from admix.cli.messages import say, shown_warnings
-from admix.cli.outputs import RunFolder, assignments
+from admix.cli.outputs import RunFolder, assignments, with_row_numbers
 from admix.cli.reading import PICTURED_ROWS, Data, levels_of, read_data
 from admix.errors import AdmixWarning, InputError
 
@@ -233,7 +233,7 @@ class _Run:
                 pass
             return
         self._save()
-        write_csv(folder.assignments, batches)
+        write_csv(folder.assignments, with_row_numbers(batches, self.data))
         folder.write_summary(summary)
         if self.choice is None:
             self.stale.append(folder.selection)

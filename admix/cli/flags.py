@@ -77,8 +77,10 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
     add("--thousands", metavar="CHAR", help="the thousands separator")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row has names")
     add("--skip-rows", type=int, metavar="N", help="lines above the table")
-    add("--sheet", help="the worksheet of an xlsx file")
+    add("--sheet", help="the worksheet of a workbook, or the layer or embedding of an h5ad file")
     add("--na", action="append", default=[], metavar="TEXT", help="another spelling of missing")
+    add("--keep-totals", action="store_true", help="read last rows that sum up the others as data")
+    add("--value-codes", action="store_true", help="read labelled SPSS or Stata values as numbers")
     add("--dtype", choices=["float32", "float64"], help="the precision to work in")
     return group
 
@@ -88,8 +90,8 @@ def add_data(parser: argparse.ArgumentParser) -> None:
         "data",
         nargs="+",
         metavar="DATA",
-        help="CSV, TSV, text, gzip, xlsx, Parquet or .npy files; - for standard input; a folder of "
-        "images; or torchvision:NAME:ROOT",
+        help="text, spreadsheet, SPSS, Stata, SAS, JSON Lines, Parquet, Feather, .npy, .mtx or h5ad "
+        "files; - for standard input; a folder of Parquet parts or of images; or torchvision:NAME:ROOT",
     )
 
 
@@ -129,6 +131,7 @@ def add_out_file(parser: argparse.ArgumentParser, default: str = "standard outpu
 
 
 def add_run_folder(parser: argparse.ArgumentParser) -> Any:
+    parser.set_defaults(find_id=True)
     group = parser.add_argument_group("output")
     group.add_argument(
         "--out", metavar="DIR", help="the run's folder (default: a new one in runs/)"

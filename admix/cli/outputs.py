@@ -163,8 +163,21 @@ def assignments(
         if impute:
             filled = scorer.imputed(rows, missing).cpu().numpy()
             copied.update(named_columns(filled, data.table.columns, data.table.levels))
-        yield beside(copied, {name: values.cpu().numpy() for name, values in columns.items()})
+        own = {name: values.cpu().numpy() for name, values in columns.items()}
+        # Programs read the first columns by their places, so one that nobody asked for goes last.
+        yield own | beside(copied, own) if data.table.identifier else beside(copied, own)
         start += len(rows.x)
+
+
+def with_row_numbers(batches: Iterable[dict[str, Any]], data: "Data") -> Iterator[dict[str, Any]]:
+    """Counted from 1, as a last column, unless another leads back to the rows."""
+    import numpy as np
+
+    start, has_ids = 1, bool(data.table.ids(0, 0))
+    for batch in batches:
+        stop = start + len(batch["cluster"])
+        yield batch if has_ids else batch | {"row": np.arange(start, stop)}
+        start = stop
 
 
 def named_columns(x: Any, names: Sequence[str], levels: dict[str, list[str]]) -> dict[str, Any]:

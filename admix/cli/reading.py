@@ -78,7 +78,8 @@ def read_data(
     else:
         flagged = {field.name for field in dataclasses.fields(ReadOptions)} & set(vars(args))
         options: dict[str, Any] = {name: getattr(args, name) for name in flagged}
-        options.update(categorical=categorical, extra=extra, find_categories=bool(response))
+        options.update(categorical=categorical, extra=extra)
+        options.setdefault("find_categories", bool(response))
         if expected is not None:
             coded = [*expected.levels, *(design.levels if design else ())]
             options.update(categorical=coded, levels=expected.levels)

@@ -7,7 +7,7 @@ import numpy as np
 
 from admix.data.cells import Grid
 from admix.data.inputs import Schema
-from admix.data.tables.kinds import MOST_LEVELS, is_identifier_name
+from admix.data.tables.kinds import MOST_LEVELS, is_code, is_identifier_name
 from admix.errors import InputError
 
 USED = ("continuous", "count", "rating", "binary", "categorical")
@@ -91,7 +91,7 @@ def _number_kind(name: str, values: np.ndarray, count: int, n_rows: int) -> str:
     if (values != values.round()).any():
         return "continuous"
     is_numbering = count == n_rows >= _FEWEST_NUMBERED and np.ptp(values) < 1.2 * count
-    if is_numbering or is_identifier_name(name):
+    if is_numbering or is_identifier_name(name) or is_code(name, values.min(), values.max()):
         return "identifier"
     if np.ptp(values) < _MOST_RATINGS:
         return "rating"

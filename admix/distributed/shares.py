@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -14,12 +15,14 @@ import pyarrow as pa
 from admix.data.peers import Peers
 from admix.data.tables import ReadOptions, Table
 from admix.data.tables.collect import Collector
+from admix.data.tables.columnar import parquet_parts
 from admix.data.tables.convert import Tally
 from admix.data.tables.opening import open_source
 from admix.data.tables.raw import Chunk, Request
 from admix.data.tables.roles import ColumnRoles
 from admix.distributed.dealing import Part, deal
 from admix.distributed.group import Ranks
+from admix.errors import InputError
 
 Batch = dict[str, Any]
 _Jobs = Callable[[Request], Iterator[Callable[[], Chunk]]]
@@ -32,10 +35,15 @@ def read_share(
     paths: Sequence[str | os.PathLike[str]], options: ReadOptions, peers: Peers
 ) -> Table:
     """This rank's rows, with the columns, levels and dtype that one process would find in all."""
-    parts = deal(paths, peers)
+    parts = deal([file for path in paths for file in _files_of(path)], peers)
     own = {index: part for index, part in enumerate(parts) if part.rank == peers.rank}
     collector = Collector(_common_plan(own, options, peers))
-    counts = {index: _read(collector, part, options) for index, part in own.items()}
+    for part in own.values():
+        _read(collector, part, options)
+    _end_shared_files(collector, parts, max(own, default=None), peers)
+    counts = dict(
+        zip(own, np.diff([*collector.file_starts, collector.n_rows]).tolist(), strict=True)
+    )
     n_rows = collector.n_rows
     for theirs in peers.gather(counts):
         counts.update(theirs)
@@ -99,20 +107,44 @@ def _common_plan(own: dict[int, Part], options: ReadOptions, peers: Peers) -> Co
     return next(shared for shared in peers.gather(plan) if shared is not None)
 
 
-def _read(collector: Collector, part: Part, options: ReadOptions) -> int:
-    first_row = collector.n_rows
+def _files_of(path: str | os.PathLike[str]) -> Sequence[str | os.PathLike[str]]:
+    if not Path(path).is_dir():
+        return [path]
+    found = parquet_parts(Path(path))
+    if any("=" in str(file.relative_to(path)) for file in found):
+        raise InputError(
+            f"{path} has columns in its folders' names, which ranks do not read. Name its files."
+        )
+    return found
+
+
+def _end_shared_files(
+    collector: Collector, parts: list[Part], last: int | None, peers: Peers
+) -> None:
+    """A row of totals in a file's last part sums up the other parts too."""
+    ending = collector.ending
+    sums = dict(peers.gather((last, None if ending is None else ending.sums)))
+    is_last_part = last is not None and parts[last].number + 1 == parts[last].n_parts
+    if ending is not None and last is not None and is_last_part:
+        for index in range(last - parts[last].number, last):
+            ending.sums = ending.sums + (0 if (theirs := sums.get(index)) is None else theirs)
+    collector.end_file(is_last_part=is_last_part)
+
+
+def _read(collector: Collector, part: Part, options: ReadOptions) -> None:
     with open_source(part.path, options) as source:
         if part.n_parts > 1:
             source.chunks = partial(_jobs_of_part, source.chunks, part, options)
         start = 0
         if source.array is not None:
-            start, stop = (len(source.array) * (part.number + i) // part.n_parts for i in (0, 1))
+            start, stop = (
+                source.array.shape[0] * (part.number + i) // part.n_parts for i in (0, 1)
+            )
             source.array = source.array[start:stop]
-        collector.read(source)
+        collector.read(source, is_whole=part.n_parts == 1)
         if start and collector.blocks and collector.blocks[-1] is source.array:
             # The array was mapped as it is, with its rows numbered from 1.
-            collector.origins.add(first_row, range(start + 1, start + 2))
-    return collector.n_rows - first_row
+            collector.origins.add(collector.file_starts[-1], range(start + 1, start + 2))
 
 
 def _jobs_of_part(
@@ -148,7 +180,7 @@ def _pool_findings(collector: Collector, peers: Peers) -> None:
 
 def _agreed(table: Table, peers: Peers) -> Table:
     """Give every rank all notices, and blocks from which it infers the same precision."""
-    blocks = [block for block in table.blocks if len(block)]
+    blocks = [block for block in table.blocks if block.shape[0]]
     is_single = all(block.dtype == np.float32 for block in blocks)
     singles, notices = zip(*peers.gather((is_single, table.notices)), strict=True)
     if is_single and not (blocks and all(singles)):

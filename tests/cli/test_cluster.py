@@ -1,3 +1,4 @@
+import io
 import json
 from pathlib import Path
 
@@ -39,7 +40,8 @@ def test_a_raw_file_is_clustered_predicted_and_reported(birds, capsys):
         and summary["ari"] > 0.95
     )
     assert main(["predict", "run", "birds.csv"]) == 0
-    assert capsys.readouterr().out == Path("run/assignments.csv").read_text()
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out)).equals(written.iloc[:, :-1])
+    assert written.ring.equals(pd.read_csv("birds.csv").ring) and written.columns[0] == "cluster"
     assert (
         admix.load("run/model.safetensors").predict(pd.read_csv("birds.csv").iloc[:, 2:])
         == written.cluster

@@ -232,7 +232,8 @@ def test_a_table_of_measurements_counts_and_categories(admix_says):
     assert summary["ari"] > 0.9
     assert summary["overall"]["shares"]["colour"][1] == pytest.approx(np.mean(colour == "red"))
     assert set(pd.read_csv(io.StringIO(admix_says("sample mixed").out)).colour) == {"red", "blue"}
-    assert admix_says("predict mixed mixed.csv").out == Path("mixed/assignments.csv").read_text()
+    predicted = pd.read_csv(io.StringIO(admix_says("predict mixed mixed.csv").out))
+    assert predicted.assign(row=np.arange(1, 301)).equals(pd.read_csv("mixed/assignments.csv"))
 
 
 def test_known_classes_number_the_clusters(admix_says):

@@ -106,6 +106,13 @@ def test_one_file_is_split_by_rows(tmp_path, name):
     assert tables[2].locate(0) == read_table([path]).locate(66)
 
 
+@pytest.mark.parametrize("name", ["x.csv", "x.parquet"])
+def test_a_last_row_sums_up_the_parts_of_all_ranks(tmp_path, name):
+    rows = frame(100) + 10
+    tables = check([[saved(tmp_path / name, pd.concat([rows, rows.sum().to_frame().T]))]] * 3)
+    assert sum(table.n_rows for table in tables) == 100
+
+
 def test_a_file_of_many_chunks_with_quoted_line_breaks(tmp_path):
     path = tmp_path / "long.csv"
     path.write_text("a,note\n" + "".join(f'{i / 7},"{"x" * 400}\n{i}"\n' for i in range(12_000)))

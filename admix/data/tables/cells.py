@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +21,25 @@ MISSING_NUMBER = MISSING_CLASS | {
     *(".", "..", "-", "--", "---", "–", "—"),
 }
 
+UNIT = re.compile(
+    r"[(\[].*[)\]]|units?|%|°[cf]?|deg ?[cf]?|[kcmnµμ]?[mgls][23²³]?|[kmg]?(hz|pa|w|v|j)|mol|ppm"
+    r"|ppb|min|sec|hrs?|h|days?|years?|yrs?|in|ft|lbs?|oz|usd|eur|gbp|[$€£]|count|pcs"
+    r"|[a-zµμ]{1,4}/[a-z]{1,3}[23²³]?",
+    re.I,
+)
+_MORE_UNITS = re.compile(
+    r"[tk‰]|°|mi|mph|oz|gal|[kmgt]i?b|k?cal|kwh|(week|month|hour|minute|second)s?", re.I
+)
+_CURRENCY = (
+    r"[A-Z]{0,3}[$¢£¥\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|ZAR"
+    r"|kr\.?|Rs\.?|Fr\.|zł|Kč"
+)
+_QUANTITY = re.compile(
+    rf"(?P<owed>\()?(?P<sign>[+-])?(?P<before>{_CURRENCY})? ?"
+    r"(?P<digits>[+-]?[0-9.,][0-9.,' ]*?(?:[eE][+-]?[0-9]+)?)"
+    r" ?(?P<after>(?:[^\W\d_]|[%‰°$¢£¥\u20a0-\u20bf])[^\s\d()]{0,11}[23]?)?(?(owed)\))"
+)
+_NO_UNITS = ("st", "nd", "rd", "th", "er", "e", "º", "ª", "am", "pm")
 _ENOUGH_VOTES = 500
 _OTHER_MARK = {".": ",", ",": "."}
 _ALWAYS_GROUPS = " '"
@@ -54,6 +74,25 @@ def _plain(cell: str) -> str:
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark."""
     return _ANY_NUMBER.fullmatch(_plain(cell)) is not None
+
+
+class Quantity(NamedTuple):
+    digits: str
+    unit: str
+    is_known: bool
+
+
+def quantity(cell: str) -> Quantity | None:
+    """The parts of a cell such as $5.10, 3.5% or 1.4 kg. Accounts put what is owed in brackets."""
+    match = _QUANTITY.fullmatch(_plain(cell)) if len(cell) < 50 else None
+    if match is None or not is_number(match["digits"]):
+        return None
+    before, after = match["before"] or "", match["after"] or ""
+    if not (before or after) or after.lower() in _NO_UNITS:
+        return None
+    is_known = before or any(re.fullmatch(own, after) for own in (UNIT, _MORE_UNITS, _CURRENCY))
+    sign = "-" if match["owed"] else match["sign"] or ""
+    return Quantity(sign + match["digits"], before + after, bool(is_known))
 
 
 def whole_number(cell: str) -> int | None:

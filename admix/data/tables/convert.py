@@ -1,6 +1,5 @@
 """Turn chunks of cells into arrays. This runs on worker threads and changes no shared state."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -8,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from admix.data.tables import totals
+from admix.data.tables.arrays import strings
 from admix.data.tables.cells import NumberFormat, is_number
 from admix.data.tables.names import shown
 from admix.data.tables.raw import Chunk, RawTable, Request
 from admix.data.tables.roles import ColumnRoles, Positions
 from admix.errors import InputError
-
-_TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt|mean|average)\s*:?\s*", re.I)
 
 
 @dataclass
@@ -43,8 +42,14 @@ class Piece:
     classes: dict[str, pa.DictionaryArray] = field(default_factory=dict)
     ids: dict[str, pa.Array] = field(default_factory=dict)
     tallies: dict[str, Tally] = field(default_factory=dict)
-    total: str | None = None
-    """The word that makes the last row look like a row of totals."""
+    sums: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
+    complaint: str | None = None
+    """About one of its last rows, and void if that proves to be a row of totals."""
+
+    def complain(self, row: int, message: str) -> None:
+        if row < len(self.chunk.lines) - totals.MOST_ROWS:
+            raise InputError(message)
+        self.complaint = self.complaint or message
 
 
 class Converter:
@@ -56,6 +61,7 @@ class Converter:
         self.classes = [name for name in (options.label, options.known) if name is not None]
         text = [roles[name] for name in (*self.classes, *options.id)]
         text += [*positions.watched.values(), *(positions.features[i] for i in plan.categorical)]
+        text += [] if positions.identifier is None else [positions.identifier]
         numeric = [positions.features[i] for i in self.measured]
         if options.weights is not None and roles[options.weights] not in text:
             numeric.append(roles[options.weights])
@@ -66,7 +72,9 @@ class Converter:
         self.missing_values = source.numbers.missing_values()
 
     def convert(self, job: Callable[[], Chunk]) -> Piece:
-        chunk = job()
+        return self.piece_of(job())
+
+    def piece_of(self, chunk: Chunk) -> Piece:
         piece = Piece(chunk)
         if not len(chunk.lines):
             return piece
@@ -85,12 +93,15 @@ class Converter:
         piece.ids = {name: column(positions.roles[name]) for name in options.id}
         for name, j in positions.watched.items():
             piece.tallies[name] = self._tally(column(j), name, chunk)
-        last_row = (column(j)[-1].as_py() for j in self.request.text[:20])
-        piece.total = next(filter(_TOTAL.fullmatch, last_row), None)
-        if piece.total and any(
-            piece.total in column(j)[:-1].to_pylist() for j in self.request.text
-        ):
-            piece.total = None
+        if self.plan.identifier is not None:
+            at = positions.identifier
+            piece.ids[self.plan.identifier] = (
+                strings([""] * len(chunk.lines)) if at is None else column(at)
+            )
+        is_whole = len(self.measured) == piece.values.shape[1]
+        piece.sums = totals.column_sums(
+            piece.values if is_whole else piece.values[:, self.measured]
+        )
         return piece
 
     def _features(self, piece: Piece) -> np.ndarray:
@@ -139,9 +150,10 @@ class Converter:
         if bad.any():
             row = int(bad.argmax())
             found = "missing" if np.isnan(weights[row]) else weights[row]
-            raise InputError(
+            piece.complain(
+                row,
                 f"{self._where(piece.chunk, row, name)}: the weight is {found}. "
-                "--weights needs a finite number, zero or more, in every row."
+                "--weights needs a finite number, zero or more, in every row.",
             )
         return weights
 
@@ -169,8 +181,11 @@ class Converter:
         if words.any():
             complaint = self._complaint(column, int(words.argmax()), name, chunk)
             if name not in self.plan.undecided:
-                raise InputError(complaint)
-            piece.tallies[name] = Tally(int((~np.isnan(values)).sum()), int(words.sum()), complaint)
+                piece.complain(int(words.argmax()), complaint)
+            else:
+                piece.tallies[name] = Tally(
+                    int((~np.isnan(values)).sum()), int(words.sum()), complaint
+                )
         if grouped.any() and numbers.thousands is None:
             event = (
                 "Read {n} number(s) as having thousands separators, with "

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from admix import _limits
-from admix.data.tables.cells import is_number
+from admix.data.tables.cells import is_number, quantity
 from admix.data.tables.encoding import count_byte
 from admix.data.tables.layout import Row, is_comment, usual_width
 from admix.data.tables.options import ReadOptions
@@ -131,7 +131,9 @@ def _fitness(dialect: Dialect, start: bytes) -> float:
     if width < 2:
         return 0.0
     regular = [row.cells[:200] for row in rows if len(row.cells) == width]
-    in_numbers = sum(len(cell.strip()) for row in regular for cell in row if is_number(cell))
+    in_numbers = sum(
+        len(cell.strip()) for row in regular for cell in row if is_number(cell) or quantity(cell)
+    )
     numeric = in_numbers / max(1, sum(len(c.strip()) for row in rows for c in row.cells[:200]))
     fitness = len(regular) / len(rows) * (0.1 + numeric)
     if len(rows[0].cells) == width:

@@ -22,7 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
-_NOT_A_TABLE = re.compile(rb'\s*(\{\s*"|\[\s*[\[{]|<!doctype|<html|<\?xml|<table|%PDF)', re.I)
+_NOT_A_TABLE = re.compile(rb"\s*(<!doctype|<html|<\?xml|<table|%PDF)", re.I)
 _STRAY_BYTES = {
     0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)
 }
@@ -68,9 +68,7 @@ def line_blocks(
 
 
 def _unknown_format(name: str) -> InputError:
-    return InputError(
-        f"{name} is not a table that admix reads. Save it as CSV, TSV, xlsx, Parquet or .npy."
-    )
+    return InputError(f"{name} is not a table that admix reads. Save it as CSV, xlsx or Parquet.")
 
 
 def _evident_encoding(start: bytes, declared: str | None) -> str | None:

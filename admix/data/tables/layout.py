@@ -3,11 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from admix.data.tables.cells import NumberFormat, is_number, whole_number
+from admix.data.tables.cells import UNIT, NumberFormat, is_number, whole_number
+from admix.data.tables.headers import Stacked, stacked_header
 from admix.data.tables.names import folded, shown
 from admix.data.tables.options import ReadOptions
 from admix.errors import InputError
@@ -17,12 +18,6 @@ _SAMPLE_CELLS = 20_000
 _FEWEST_SAMPLE_ROWS = 20
 _COLUMNS_EXAMINED = 300
 _DIGIT = re.compile("[0-9]")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|units?|%|°[cf]?|deg ?[cf]?|[kcmnµμ]?[mgls][23²³]?|[kmg]?(hz|pa|w|v|j)|mol|ppm"
-    r"|ppb|min|sec|hrs?|h|days?|years?|yrs?|in|ft|lbs?|oz|usd|eur|gbp|[$€£]|count|pcs"
-    r"|[a-zµμ]{1,4}/[a-z]{1,3}[23²³]?",
-    re.I,
-)
 
 
 class Row(NamedTuple):
@@ -40,6 +35,7 @@ class Layout:
     """Where the data start."""
     sample: list[Sequence[str]]
     notices: list[str]
+    aside: frozenset[int] = frozenset()
 
 
 def is_comment(cells: Sequence[str]) -> bool:
@@ -79,6 +75,12 @@ def find_layout(
         after = f" after --skip-rows {options.skip_rows}" if options.skip_rows else ""
         raise InputError(f"{name} is empty{after}.")
     top = _Top(rows, numbers, options)
+    if options.header is not False and (stacked := top.stacked_header()) is not None:
+        notice = (
+            f"{name}: read the first {stacked.n_rows} rows as the header, as survey tools write it."
+        )
+        layout = top.laid_out(stacked.names, stacked.n_rows, [notice])
+        return replace(layout, aside=frozenset(stacked.aside))
     header_at = top.find_header()
     if header_at is None:
         titles = start = top.count_titles()
@@ -108,11 +110,7 @@ def find_layout(
             f"({shown(_joined(rows[start]))})."
         )
         start += 1
-    width = top.width
-    body = [(row.cells + [""] * width)[:width] for row in rows[start:] if top.fits(row)]
-    least = max(top.used, _filled_width(header or []))
-    sample: list[Sequence[str]] = list(zip(*body, strict=True)) or [()] * width
-    return Layout(header, width, least, rows[start - 1].line + 1 if start else 0, sample, notices)
+    return top.laid_out(header, start, notices)
 
 
 def _joined(row: Row) -> str:
@@ -144,6 +142,22 @@ class _Top:
         examined = range(min(self.width, _COLUMNS_EXAMINED))
         self.filled = [j for j in examined if any(row.cells[j].strip() for row in self.lower)]
         self.numeric = [j for j in self.filled if self._is_numeric(j)]
+
+    def laid_out(self, header: list[str] | None, start: int, notices: list[str]) -> Layout:
+        """With the data from the row at `start`."""
+        rows, width = self.rows, self.width
+        body = [(row.cells + [""] * width)[:width] for row in rows[start:] if self.fits(row)]
+        least = max(self.used, _filled_width(header or []))
+        sample: list[Sequence[str]] = list(zip(*body, strict=True)) or [()] * width
+        return Layout(
+            header, width, least, rows[start - 1].line + 1 if start else 0, sample, notices
+        )
+
+    def stacked_header(self) -> Stacked | None:
+        first = [row.cells for row in self.rows[:3]]
+        if len(self.rows) < 5 or any(len(cells) != self.width for cells in first):
+            return None
+        return stacked_header(first, self.numeric, self.numbers.kind)
 
     def fits(self, row: Row) -> bool:
         return len(row.cells) >= self.used and _filled_width(row.cells) <= self.width
@@ -232,7 +246,7 @@ class _Top:
         if not words and "-" in cells:  # "No unit", unless the file marks missing values so.
             others = (other.cells for other in self.regular if other is not row)
             return "-" not in self.numbers.na and not any("-" in other for other in others)
-        return 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) > len(words)
+        return 2 * sum(bool(UNIT.fullmatch(word)) for word in words) > len(words)
 
     def _is_numeric(self, j: int) -> bool:
         kinds = [self.numbers.kind(row.cells[j]) for row in self.lower]
@@ -252,7 +266,7 @@ class _Top:
         if fractions >= words or 2 * filled < len(self.filled):
             return 0
         # Units count for little, but a column may be called "m" or "year".
-        return sum(1 if _UNIT.fullmatch(cell) else 2 for cell in set(cells)) + 2 * filled
+        return sum(1 if UNIT.fullmatch(cell) else 2 for cell in set(cells)) + 2 * filled
 
     def _starts_with_row_names(self) -> bool:
         """R writes no name above its row names, which are distinct and never fractions."""

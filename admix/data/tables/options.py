@@ -8,7 +8,7 @@ from admix.errors import InputError
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field but `find_categories`, `levels` and `extra` is the flag of the same name."""
+    """Each field but `levels`, `extra` and the two `find_` ones is the flag of the same name."""
 
     columns: Sequence[str] | None = None
     """The features, in this order. Matched exactly, else ignoring case and spacing."""
@@ -40,6 +40,12 @@ class ReadOptions:
     """Keep text columns that take few values, as if they were named in `categorical`."""
     extra: Sequence[str] = ()
     """Read with the features, as categories if they hold text, for `Table.set_apart`."""
+    keep_totals: bool = False
+    """Read last rows that sum up the others as data."""
+    value_codes: bool = False
+    """Read SPSS's and Stata's labelled values as their numbers."""
+    find_id: bool = False
+    """Without `id`, carry a column that identifies the rows, if there is one."""
 
     def __post_init__(self) -> None:
         for name in ("columns", "drop", "id", "categorical", "na"):

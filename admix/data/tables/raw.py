@@ -54,6 +54,13 @@ class RawTable:
     float32: frozenset[int] = frozenset()
     array: np.ndarray | None = None
     """The whole table, if the file is a plain array."""
+    n_measured: int = 0
+    """This many first columns are numbers, whatever their names."""
+    categories: frozenset[int] = frozenset()
+    """The columns that the file declares to be categories."""
+    aside: frozenset[int] = frozenset()
+    """The columns that only annotate the rows."""
+    units: dict[int, str] = field(default_factory=dict)
 
     @property
     def has_rows(self) -> bool:
@@ -68,6 +75,17 @@ def check_width(name: str, width: int) -> None:
         raise InputError(
             f"{name} has {width:,} columns; the limit is {_limits.MAX_COLUMNS:,}. "
             "Rows must be observations: transpose the table if they are not."
+        )
+
+
+def check_memory(name: str, needed: int, streamed: str = "CSV or Parquet") -> None:
+    """For the formats that are read whole."""
+    import psutil
+
+    if needed > 2**28 and needed > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"{name} would take about {needed / 1e9:,.1f} GB of memory to read, and {free / 1e9:.1f} GB "
+            f"is free. Save it as {streamed}, which is read in pieces."
         )
 
 

@@ -11,7 +11,7 @@ _DEFAULTS = ReadOptions()
 
 
 def read_table(paths: Sequence[str | os.PathLike[str]], options: ReadOptions = _DEFAULTS) -> Table:
-    """Read text, xlsx, Parquet or .npy files as one table. "-" is standard input.
+    """Read files of any format in docs/input-files.md as one table. "-" is standard input.
 
     Files are matched by column name. Each is parsed once, and a large table is kept in an
     unlinked file under TMPDIR, so memory use does not grow with the number of rows.

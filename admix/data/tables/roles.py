@@ -3,13 +3,21 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from admix.data.tables.kinds import Kind, column_kinds, looks_categorical
+from admix.data.tables.kinds import (
+    Kind,
+    above_totals,
+    column_kinds,
+    is_identifier_name,
+    looks_categorical,
+    resemblance,
+)
 from admix.data.tables.names import Names, listed, shown
 from admix.data.tables.options import ReadOptions
 from admix.data.tables.raw import RawTable
 from admix.errors import InputError
 
 _FEATURE_KINDS = (Kind.NUMBERS, Kind.COUNTER, Kind.EMPTY)
+_CODED_KINDS = (Kind.TEXT, Kind.CATEGORIES)
 
 
 @dataclass
@@ -22,6 +30,7 @@ class Positions:
     watched: dict[str, int] = field(default_factory=dict)
     """Columns left out as text or padding, whose later cells may prove that wrong."""
     only_features: bool = False
+    identifier: int | None = None
 
 
 class ColumnRoles:
@@ -44,7 +53,9 @@ class ColumnRoles:
         asked += self._categories_in(source) if options.find_categories else []
         extra = names.require(options.extra)
         kinds = _kinds(source, names) if extra else []
-        asked += [names.all[j] for j in extra if kinds[j] is Kind.TEXT]
+        asked += [
+            names.all[j] for j in extra if kinds[j] in _CODED_KINDS or _holds_words(source, j)
+        ]
         if options.columns is None:
             names.require(asked, "--categorical")
             chosen = self._choose(
@@ -65,6 +76,9 @@ class ColumnRoles:
             if (j := features.find(name)) is not None:
                 self.categorical.add(j)
                 self.saved_levels[j] = levels
+        self.identifier = (
+            self._find_identifier(source) if options.find_id and not options.id else None
+        )
 
     def locate_columns(self, source: RawTable) -> Positions:
         names = _names(source)
@@ -79,11 +93,25 @@ class ColumnRoles:
                 {name: where[self.names.all[j]] for name, j in self.roles.items()},
                 {name: where[name] for name in watched if name in where},
             )
+        positions.identifier = names.find(self.identifier) if self.identifier else None
         optional = {*positions.features, positions.roles.get(self.options.known or "")}
         positions.only_features = not any(
             any(column) for j, column in enumerate(source.sample) if j not in optional
         )
         return positions
+
+    def _find_identifier(self, source: RawTable) -> str | None:
+        """A column with a different value in each of the first rows; a named one if there is any."""
+        names, found = self.names, []
+        taken = {*self.roles.values(), *map(names.find, self.features)}
+        for j, kind in enumerate(_kinds(source, names) if len(taken) < len(names.all) else ()):
+            cells = [cell.strip() for cell in above_totals(source.sample[j])]
+            is_distinct = (
+                len(set(cells) - {""}) == len(cells) and max(map(len, cells), default=0) < 80
+            )
+            if j not in taken and kind in (Kind.ROW_NAMES, Kind.TEXT, Kind.NOTES) and is_distinct:
+                found.append((j in names.blank, not is_identifier_name(names.all[j]), j))
+        return names.all[min(found)[2]] if found else None
 
     def _categories_in(self, source: RawTable) -> list[str]:
         names, columns = self.names, self.options.columns
@@ -92,7 +120,7 @@ class ColumnRoles:
         return [
             names.all[j]
             for j, kind in enumerate(_kinds(source, names))
-            if j in free and kind is Kind.TEXT and looks_categorical(source.sample[j])
+            if j in free and kind in _CODED_KINDS and looks_categorical(source.sample[j])
         ]
 
     def _find_roles(self, names: Names) -> dict[str, int]:
@@ -105,7 +133,7 @@ class ColumnRoles:
         names, taken = self.names, self.dropped | set(self.roles.values())
         kinds = _kinds(source, names)
         free = [j for j in range(len(kinds)) if j not in taken]
-        kept = (*_FEATURE_KINDS, *([Kind.TEXT] if "*" in self.options.categorical else []))
+        kept = (*_FEATURE_KINDS, *(_CODED_KINDS if "*" in self.options.categorical else ()))
         chosen = [j for j in free if kinds[j] in kept or j in categorical]
         if not chosen and not names.named:  # One column of 1, 2, 3 ... is the data after all.
             chosen = [j for j in free if kinds[j] is Kind.ROW_NAMES]
@@ -119,6 +147,17 @@ class ColumnRoles:
                 f"Kept {listed(counters)}, although the values count up by one. "
                 "If they are row numbers, pass --drop or --id."
             )
+        alike: dict[str | None, list[str]] = {}
+        for j in chosen:
+            if kinds[j] is Kind.NUMBERS and j >= source.n_measured and j not in categorical:
+                alike.setdefault(
+                    None if j in source.units else resemblance(source.sample[j]), []
+                ).append(names.all[j])
+        self.notices += [
+            f"Kept {listed(own)}, although the values could be {what}. If they are, pass --drop or --id."
+            for what, own in alike.items()
+            if what is not None
+        ]
         if unnamed := [names.all[j] for j in chosen if j in names.blank]:
             self.notices.append(
                 f"Kept numbers that have no name in the header, as {listed(unnamed)}."
@@ -212,9 +251,20 @@ def _names(source: RawTable) -> Names:
 
 
 def _kinds(source: RawTable, names: Names) -> list[Kind]:
-    if source.array is not None:
+    if source.n_measured == len(names.all):
         return [Kind.NUMBERS] * len(names.all)
-    return column_kinds(names, source.sample, source.numbers)
+    kinds = column_kinds(names, source.sample, source.numbers)
+    kinds[: source.n_measured] = [Kind.NUMBERS] * source.n_measured
+    for positions, kind in (source.categories, Kind.CATEGORIES), (source.aside, Kind.NOTES):
+        for j in positions:
+            kinds[j] = kind
+    return kinds
+
+
+def _holds_words(source: RawTable, j: int) -> bool:
+    return j in source.aside and any(
+        source.numbers.kind(cell) == "word" for cell in source.sample[j]
+    )
 
 
 def _described(names: Names) -> str:

@@ -32,6 +32,7 @@ class Table:
     """The level names of the categorical features and of the label and known columns."""
     notices: list[str] = field(default_factory=list)
     """What was left out, skipped or guessed, for the caller to show."""
+    identifier: str | None = None  # the ID column, if it was found and not asked for
     file_starts: list[int] = field(default_factory=list)  # the first row of each file
     _ids: IdColumns = field(default_factory=IdColumns, repr=False)
     _locate: Callable[[int], str] | None = field(default=None, repr=False)

@@ -45,7 +45,7 @@ def open_text(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOp
     numbers, doubts = numbers.settled_by(layout.sample, name)
     notices += layout.notices + doubts
     above = max(0, layout.first_line - line)
-    if layout.header and "\n" in "".join(layout.header):
+    if any("\n" in cell for row in rows if row.line < layout.first_line for cell in row.cells):
         above = next((row.line - line for row in rows if row.line >= layout.first_line), len(lines))
     body = chain([(next(_without_lines([head], above), b""), lines[above:])], records)
 
@@ -54,7 +54,9 @@ def open_text(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOp
         for (block, lines), is_last in _marking_last(body, dialect):
             yield partial(parser.parse, block, lines, is_last)
 
-    return RawTable(name, "line", layout.header, layout.sample, chunks, numbers, notices)
+    return RawTable(
+        name, "line", layout.header, layout.sample, chunks, numbers, notices, aside=layout.aside
+    )
 
 
 def _without_lines(blocks: Iterable[bytes], count: int) -> Iterator[bytes]:

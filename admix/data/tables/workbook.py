@@ -1,12 +1,12 @@
-"""Excel workbooks, through openpyxl."""
+"""Spreadsheets: xlsx through openpyxl, which streams; xls, xlsb and ods through calamine."""
 
 import datetime
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from admix.data.tables.cells import NumberFormat, is_number
 from admix.data.tables.layout import Layout, Row, find_layout, first_rows, is_empty
@@ -22,14 +22,18 @@ class _Stored(str):
     """The text of a cell that the workbook stores as a number, whose point is never in doubt."""
 
 
-def open_workbook(
-    file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOptions
-) -> RawTable:
-    import openpyxl
+class Sheet(NamedTuple):
+    title: str
+    is_visible: bool
+    values: Callable[[int], Iterator[Sequence[object]]]  # its rows, after skipping so many
 
+
+def open_workbook(
+    file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOptions, *, is_xlsx: bool = True
+) -> RawTable:
     with _reading(name):
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-    sheet, notices = _choose_sheet(book.worksheets, name, options.sheet)
+        sheets = _xlsx_sheets(file) if is_xlsx else _other_sheets(file)
+    sheet, notices = _choose_sheet(sheets, name, options.sheet)
     rows = first_rows(_rows(sheet, name, options.skip_rows or 0))
     width = max((len(row.cells) for row in rows), default=0)
     rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
@@ -43,7 +47,37 @@ def open_workbook(
         return _chunks(body, name, layout, numbers.point, request)
 
     notices += layout.notices + doubts
-    return RawTable(name, "row", layout.header, layout.sample, chunks, numbers, notices)
+    return RawTable(
+        name, "row", layout.header, layout.sample, chunks, numbers, notices, aside=layout.aside
+    )
+
+
+def _xlsx_sheets(file: IO[bytes]) -> list[Sheet]:
+    import openpyxl
+
+    def values(sheet: Any, skip: int) -> Iterator[Sequence[object]]:
+        sheet.reset_dimensions()  # Many writers record a wrong size.
+        yield from sheet.iter_rows(min_row=skip + 1, values_only=True)
+
+    book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+    return [
+        Sheet(own.title, own.sheet_state == "visible", partial(values, own))
+        for own in book.worksheets
+    ]
+
+
+def _other_sheets(file: IO[bytes]) -> list[Sheet]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    def values(title: str, skip: int) -> Iterator[Sequence[object]]:
+        yield from book.get_sheet_by_name(title).to_python(skip_empty_area=False)[skip:]
+
+    book = CalamineWorkbook.from_filelike(file)
+    return [
+        Sheet(own.name, own.visible == SheetVisibleEnum.Visible, partial(values, own.name))
+        for own in book.sheets_metadata
+        if own.typ == SheetTypeEnum.WorkSheet
+    ]
 
 
 @contextmanager
@@ -54,11 +88,11 @@ def _reading(name: str) -> Iterator[None]:
             yield
     except Exception as error:  # A damaged workbook raises whatever its XML leads to.
         raise InputError(
-            f"{name} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
+            f"{name} is not a readable workbook ({error}). Save it as xlsx or CSV, with no password."
         ) from error
 
 
-def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> tuple[Any, list[str]]:
+def _choose_sheet(sheets: list[Sheet], name: str, wanted: str | None) -> tuple[Sheet, list[str]]:
     titles = [sheet.title for sheet in sheets]
     if wanted is not None:
         for sheet in sheets:
@@ -71,7 +105,7 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> tuple[Any
         raise InputError(f"{name} has no worksheet.")
     if len(sheets) == 1:
         return sheets[0], []
-    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    visible = [sheet for sheet in sheets if sheet.is_visible] or sheets
     counts = [
         sum(is_number(cell) for row in first_rows(_rows(sheet, name, 0)) for cell in row.cells)
         for sheet in visible
@@ -83,10 +117,8 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> tuple[Any
     return chosen, [f"{name}: read sheet {shown(chosen.title)}. --sheet takes {listed(titles)}."]
 
 
-def _rows(sheet: Any, name: str, skip: int) -> Iterator[Row]:
-    sheet.reset_dimensions()  # Many writers record a wrong size.
-    values = sheet.iter_rows(min_row=skip + 1, values_only=True)
-    line = skip
+def _rows(sheet: Sheet, name: str, skip: int) -> Iterator[Row]:
+    values, line = sheet.values(skip), skip
     while True:
         with _reading(name):
             row = next(values, None)
@@ -106,6 +138,8 @@ def _text(value: object) -> str:
         return str(value).upper()
     if isinstance(value, int | float):
         return _Stored(repr(value).removesuffix(".0"))
+    if isinstance(value, datetime.timedelta):
+        return _text(value.total_seconds())
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(value)

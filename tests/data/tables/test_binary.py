@@ -88,8 +88,8 @@ def test_parquet_types(read):
         ),
         label="kind",
     )
-    assert table.columns == ["count", "flag", "price", "quoted"]
-    expected = [[4, 1, 0.1, 1.5], [np.nan, 0, 2.3, np.nan], [2**60, np.nan, np.nan, 3]]
+    assert table.columns == ["count", "flag", "price", "quoted", "wait"]
+    expected = [[4, 1, 0.1, 1.5, 5], [np.nan, 0, 2.3, np.nan, 5], [2**60, np.nan, np.nan, 3, 5]]
     assert_array_equal(table.blocks[0], expected)
     assert_array_equal(table.label, [1, -1, 0])
 
@@ -141,7 +141,7 @@ def test_sheets_are_chosen_by_name_or_number(read):
         (xlsx(s=[["a"], [1], ["#DIV/0!"], [2]]), "row 3, column 'a': '#DIV/0!'"),
         (xlsx(s=[["a"], [1]])[:-30], "damaged"),
         (xlsx(s=[]), "is empty"),
-        (b"\xd0\xcf\x11\xe0" + bytes(100), "Save it as plain xlsx"),
+        (b"\xd0\xcf\x11\xe0" + bytes(100), "Save it as xlsx or CSV, with no password"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -186,7 +186,7 @@ def test_small_files(read, text, options, columns, values):
         ('a,b\n1,x\n2,"y\n3,z\n', "line 3 opens a quote"),
         ('a,b\n1,x\n2,"\n3,z\n4,"\n5,w\n', "line 3 opens a quote"),
         ("a,b\nx,y\nz,w\n", "no numeric column"),
-        ('{"a": 1, "b": 2}\n', "not a table"),
+        ("<html><table>\n", "not a table"),
         (bytes(range(256)), "not a table"),
         (gzip.compress(CLEAN.encode())[:-20], "damaged or cut short"),
     ],

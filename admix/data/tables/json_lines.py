@@ -1,0 +1,115 @@
+"""JSON Lines, and a JSON array of records."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import IO, Any
+
+import pyarrow as pa
+
+from admix.data.tables.batches import open_batches
+from admix.data.tables.cells import NumberFormat
+from admix.data.tables.encoding import line_blocks
+from admix.data.tables.names import listed
+from admix.data.tables.options import ReadOptions
+from admix.data.tables.raw import RawTable, check_memory
+from admix.errors import InputError
+
+_START = re.compile(r'\s*(\{\s*"|\[\s*(\{\s*"|\[|-?[0-9][^\]\n]*,[^\]\n]*\]\s*(\n|$)))')
+_ROWS_NAMED_BY, _MOST_ROWS = 1000, 4096
+_PARSED_BYTES = 10  # of memory, for each byte of text
+
+
+def is_json(start: bytes) -> bool:
+    """Whatever the encoding, since its marks are all ASCII."""
+    return bool(
+        _START.match(start.lstrip(b"\xef\xbb\xbf\xff\xfe").replace(b"\0", b"").decode("latin-1"))
+    )
+
+
+def open_json(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOptions) -> RawTable:
+    def records() -> Iterator[dict[str, Any]]:
+        file.seek(0)
+        for value in _values(line_blocks(file, name, options.encoding, []), name):
+            yield value if isinstance(value, dict) else {"x": value}
+
+    fields = list(
+        dict.fromkeys(key for record in islice(records(), _ROWS_NAMED_BY) for key in record)
+    )
+
+    def batches(size: int, wanted: list[int]) -> Iterator[pa.RecordBatch]:
+        rest, known = records(), set(fields)
+        while some := list(islice(rest, min(size, _MOST_ROWS))):
+            if options.columns is None and (
+                new := {key for record in some for key in record} - known
+            ):
+                raise InputError(
+                    f"{name} has the keys {listed(sorted(new))} only after its first {_ROWS_NAMED_BY:,} "
+                    "records. Add them to the first, as null, or choose others with --columns."
+                )
+            columns = [_column([record.get(fields[j]) for record in some]) for j in wanted]
+            yield pa.RecordBatch.from_arrays(columns, [fields[j] for j in wanted])
+
+    return open_batches(name, fields, batches, numbers)
+
+
+def _values(blocks: Iterator[bytes], name: str) -> Iterator[Any]:
+    lines = enumerate((line for block in blocks for line in block.splitlines()), 1)
+    is_first = True
+    for number, line in lines:
+        if not line.strip():
+            continue
+        if is_first and re.match(rb"\s*(\[\s*([\[{]|$)|\{\s*$)", line):
+            yield from _document(line, lines, name)
+            return
+        try:
+            value = json.loads(line)
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f"{name} line {number} is not JSON ({error}). Correct or remove it."
+            ) from None
+        if is_first and _is_by_columns(value):
+            raise _not_records(name)
+        is_first = False
+        yield value
+
+
+def _document(first: bytes, rest: Iterator[tuple[int, bytes]], name: str) -> list[Any]:
+    text = bytearray(first)
+    for number, line in rest:
+        text += b"\n" + line
+        if number % 2**16 == 0:
+            check_memory(name, _PARSED_BYTES * len(text), "JSON Lines")
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not valid JSON ({error}). Save it again.") from None
+    if not isinstance(value, list):
+        raise _not_records(name)
+    return value
+
+
+def _is_by_columns(value: Any) -> bool:
+    """As pandas writes a frame by default: {"column": {"0": value, "1": value}}."""
+    parts = list(value.values()) if isinstance(value, dict) else []
+    is_numbered = all(
+        isinstance(part, dict) and part and all(map(str.isdecimal, part)) for part in parts
+    )
+    return bool(parts) and (is_numbered or {"columns", "data"} <= value.keys())
+
+
+def _not_records(name: str) -> InputError:
+    return InputError(
+        f"{name} is one JSON object, not a record for each row. With pandas, save it by "
+        "to_json(path, orient='records', lines=True)."
+    )
+
+
+def _column(values: list[Any]) -> pa.Array:
+    try:
+        return pa.array(values)
+    except (pa.ArrowException, OverflowError, UnicodeError):  # such as "n/a" among numbers
+        return pa.array(
+            [v if v is None or isinstance(v, str) else json.dumps(v) for v in values], pa.string()
+        )
