@@ -49,7 +49,10 @@ def test_the_kernel_is_clean_under_the_address_and_undefined_behaviour_sanitizer
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
-    tests = [f"tests/kernels/test_{name}.py" for name in ("native", "dispatch", "shares", "small")]
+    tests = [
+        f"tests/kernels/test_{name}.py"
+        for name in ("native", "dispatch", "shares", "small", "families")
+    ]
     sanitised = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     options = ["-qs", "-m", "slow or not slow", "-k", "not (tensor and dispatch)"]
     report = python(sources, "-m", "pytest", *options, *tests, **sanitised)
