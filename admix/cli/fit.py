@@ -143,6 +143,7 @@ class _Run:
     def _search(self, data: "Input", families: list[Any], structures: list[str] | None) -> None:
         from admix.fitting.selection import INTERRUPTED, choose
         from admix.reporting.progress import SearchProgress
+        from admix.solvers.starts.climb import replay
 
         args = self.args
         with SearchProgress() as bar:
@@ -152,6 +153,10 @@ class _Run:
             )
         self.fitted, self.spec = self.choice.fitted, self.choice.spec
         self.is_cut_short = INTERRUPTED in self.choice.warnings
+        if self.is_writer and not self.is_cut_short:
+            self.logger.add_candidates(self.choice.rows, self.choice.criterion)
+            watched = self.spec.replace(callbacks=[self.logger]).settings()
+            replay(self.choice.climb, self.fitted.model.ungated(), watched)
         self._log_final_model()
 
     def _split_and_conquer(self) -> None:

@@ -16,6 +16,7 @@ from admix.kernels import with_own_settings
 from admix.models.covariance import STRUCTURES, structure_code
 from admix.models.family import Family
 from admix.models.registry import family_class
+from admix.solvers.starts.climb import Leg
 
 CRITERIA = ("auto", "bic", "aic", "icl", "mpkl")
 
@@ -40,6 +41,7 @@ class Choice(NamedTuple):
     criterion: str
     reason: str
     warnings: list[str]
+    climb: Sequence[Leg] = ()  # of the winner's start
 
 
 @with_own_settings
@@ -124,7 +126,9 @@ def _choice(search: Search, fitted: Fitted, warnings: list[str]) -> Choice:
         | {"status": search.outcomes[c].status}
         for c in dict.fromkeys([winner, *ranking, *search.outcomes])
     ]
-    return Choice(fitted, winner.spec(search.shared), rows, criterion, reason, warnings)
+    spec = winner.spec(search.shared)
+    climb = search.space.portfolio(spec.kind, 0).climb(fitted.model)
+    return Choice(fitted, spec, rows, criterion, reason, warnings, climb)
 
 
 def _explore(search: Search, candidates: Callable[[int], list[Candidate]], fewest: int) -> None:

@@ -22,6 +22,7 @@ from admix.passes.statistics import scatter_about
 from admix.solvers.settings import Settings
 from admix.solvers.solver import Solver
 from admix.solvers.starts import methods
+from admix.solvers.starts.climb import replay
 from admix.solvers.starts.rare_groups import seek_rare_groups
 from admix.solvers.starts.seeding import follow_first_process, initialize
 
@@ -94,6 +95,7 @@ def start(
             begin = portfolio.start if spec.thorough else portfolio.quick_start
             begin(model, settings, () if attempt else spec.hints)
             if spec.thorough:
+                replay(portfolio.climb(model), model, settings)
                 seek_rare_groups(model, problem, settings)
         else:
             methods.start_by_name(model, problem, settings, spec.init_params, attempt)

@@ -61,26 +61,27 @@ def most_telling(found: list[Contrast], summary: Summary, n_varied: int) -> list
     return [ranked[index] for index in dict.fromkeys([*leading, *range(len(ranked))])]
 
 
-def highlights(found: list[Contrast], position: int, count: int) -> list[str]:
-    """Phrases for the columns in which one cluster is furthest from the overall mean."""
+def standing_out(found: list[Contrast], position: int, count: int) -> list[Contrast]:
+    """Those in which one cluster is furthest from the overall mean, at most one for each column."""
     # The absence of a level says less than the presence of another.
     strengths = [
         abs(t.effects[position]) if t.level is None else t.effects[position] for t in found
     ]
     best = [i for i in np.argsort(strengths)[::-1][:_CONTENDERS] if strengths[i] >= _NOTABLE]
-    phrases: dict[str, str] = {}
+    by_column: dict[str, Contrast] = {}
     for index in _varied([found[i] for i in best], np.take(strengths, best), count):
-        contrast = found[best[index]]
-        side = (
-            ""
-            if contrast.level is not None
-            else "high "
-            if contrast.effects[position] > 0
-            else "low "
-        )
-        phrase = f"{side}{contrast.name(_NAME_LENGTH)} ({contrast.value(position)})"
-        phrases.setdefault(contrast.column, phrase)
-    return list(phrases.values())
+        by_column.setdefault(found[best[index]].column, found[best[index]])
+    return list(by_column.values())
+
+
+def highlights(found: list[Contrast], position: int, count: int) -> list[str]:
+    """The same as short phrases."""
+    phrases = []
+    for contrast in standing_out(found, position, count):
+        side = "high " if contrast.effects[position] > 0 else "low "
+        name = side * (contrast.level is None) + contrast.name(_NAME_LENGTH)
+        phrases.append(f"{name} ({contrast.value(position)})")
+    return phrases
 
 
 def _varied(found: list[Contrast], strengths: np.ndarray, count: int) -> list[int]:

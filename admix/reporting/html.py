@@ -14,6 +14,7 @@ from admix.fitting import Fitted
 from admix.reporting import inference_tables, narrative, verdict, wording
 from admix.reporting.contrasts import contrasts, highlights, most_telling
 from admix.reporting.narrative import Summary
+from admix.reporting.opening import opening
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -40,6 +41,7 @@ def write_report(path: str | os.PathLike[str], fitted: Fitted, summary: Summary,
     page = _templates().get_template("report.html")
     text = page.render(
         summary=summary,
+        opening=opening(summary, found),
         version=__version__,
         projection=fitted.projection,
         pictures=_pictures(fitted, summary, X),

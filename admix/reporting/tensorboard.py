@@ -33,7 +33,7 @@ class TensorBoardLogger:
 
     Every iteration logs the objective and each loss term. The weights, log-determinants and
     divergences are logged as often as a small share of the time allows, and at the end of a `with`
-    block. Steps count on through starts.
+    block. The first steps show the default start's climb, and steps count on through starts.
 
     Args:
         logdir: the folder to write to.
@@ -47,6 +47,8 @@ class TensorBoardLogger:
         >>> with admix.reporting.TensorBoardLogger("runs/iris") as logger:
         ...     fit = admix.GaussianMixture(3, callbacks=[logger]).fit(X)
     """
+
+    watch_start = True
 
     def __init__(
         self, logdir: str | os.PathLike[str], sample: Any = None, labels: Any = None
@@ -71,6 +73,22 @@ class TensorBoardLogger:
             self._describe()
             self._described_at = self._step
             self._spent += time.perf_counter() - now
+
+    def add_candidates(self, table: Any, criterion: str = "bic") -> None:
+        """Log a search's table: a curve for each family and structure, with K as the step."""
+        rows = table.to_dict("records") if hasattr(table, "to_dict") else table
+        by_count: dict[int, dict[str, float]] = {}
+        for row in rows:
+            if row["status"] == "fitted" and row[criterion] is not None:
+                parts = (
+                    own for own in (row["family"], row["covariance_type"]) if isinstance(own, str)
+                )
+                by_count.setdefault(row["n_components"], {})[" ".join(parts)] = row[criterion]
+        for k, values in sorted(by_count.items()):
+            named = {"best": min(values.values()), **values}
+            self._write_scalars(
+                {f"search_{criterion}/{name}": own for name, own in named.items()}, k
+            )
 
     def add_figure(self, tag: str, figure: "Figure") -> None:
         """Log a picture, such as `admix.plot.clusters`, at the last step."""
@@ -112,10 +130,10 @@ class TensorBoardLogger:
             scalars["fit/ari"] = agreement(labels, found.cpu().numpy())
         self._write_scalars(scalars)
 
-    def _write_scalars(self, scalars: dict[str, float]) -> None:
-        self._write([{"tag": tag, "simple_value": value} for tag, value in scalars.items()])
+    def _write_scalars(self, scalars: dict[str, float], step: int | None = None) -> None:
+        self._write([{"tag": tag, "simple_value": value} for tag, value in scalars.items()], step)
 
-    def _write(self, values: list[dict[str, Any]]) -> None:
+    def _write(self, values: list[dict[str, Any]], step: int | None = None) -> None:
         # One event for all values: SummaryWriter's event per scalar costs more than a small step.
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.summary.writer.record_writer import RecordWriter
@@ -126,7 +144,7 @@ class TensorBoardLogger:
             self.logdir.mkdir(parents=True, exist_ok=True)
             self._path = self.logdir / f"events.out.tfevents.{int(now)}.{uuid.uuid4().hex[:8]}"
             writer.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
-        event = Event(wall_time=now, step=self._step, summary={"value": values})
+        event = Event(wall_time=now, step=step or self._step, summary={"value": values})
         writer.write(event.SerializeToString())
         with self._path.open("ab") as file:
             file.write(records.getvalue())

@@ -7,6 +7,7 @@ import sys
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 from sklearn.base import clone
@@ -14,6 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import admix
+from admix.cli import main
 from admix.reporting import ProgressBar, TensorBoardLogger, tensorboard
 from admix.solvers.loop import Iteration
 
@@ -93,3 +95,27 @@ def test_estimators_with_monitors_clone_and_pickle(iris, tmp_path, monkeypatch):
         fit = estimator(bar, TensorBoardLogger(tmp_path)).fit(iris[0])
         copies = [pickle.loads(pickle.dumps(fit)), clone(fit).fit(iris[0])]
     assert [copy.log_likelihood_ for copy in copies] == [fit.log_likelihood_] * 2
+
+
+@pytest.mark.parametrize("family", ["gaussian", "t", "poisson"])
+def test_the_default_start_shows_its_climb_and_is_not_changed_by_that(family, tmp_path):
+    rng, seen = np.random.default_rng(0), []
+    X = rng.poisson(np.repeat([[20, 30], [26, 22], [34, 34]], 200, 0)).astype(float)
+    plain = admix.MixtureModel(3, family=family, random_state=0, callbacks=[seen.append]).fit(X)
+    with TensorBoardLogger(tmp_path) as logger:
+        watched = clone(plain).set_params(callbacks=[logger]).fit(X)
+    curve = [event.value for event in events(tmp_path).Scalars("fit/objective")]
+    assert watched.lower_bounds_ == plain.lower_bounds_ and len(seen) == plain.n_iter_ < len(curve)
+    assert curve[0] < plain.lower_bounds_[0] - 1e-3
+    assert curve[-plain.n_iter_ - 1] == pytest.approx(plain.lower_bounds_[0], abs=1e-3)
+
+
+def test_a_search_logs_its_candidates_and_the_winners_climb(iris, tmp_path):
+    np.save(tmp_path / "x.npy", iris[0])
+    assert main(["fit", str(tmp_path / "x.npy"), "-k", "1-4", "--out", str(tmp_path / "run")]) == 0
+    logged, table = events(tmp_path / "run"), pd.read_csv(tmp_path / "run/selection.csv")
+    best = {event.step: event.value for event in logged.Scalars("search_bic/best")}
+    assert best == pytest.approx(table.groupby("n_components").bic.min().to_dict())
+    assert [event.step for event in logged.Scalars("search_bic/gaussian VEV")] == [2, 3, 4]
+    curve = [event.value for event in logged.Scalars("fit/objective")]
+    assert len(curve) > 2 and curve[-1] == pytest.approx(table.log_likelihood[0] / 150)

@@ -26,13 +26,14 @@ from admix.solvers.starts.merit import (
 )
 from admix.solvers.starts.seeding import Prior, memberships
 
-_SETTLED = 1e-5
+SETTLED = 1e-5
 
 
 class GaussianRuns(Runs):
     """One run per partition of a problem whose rows are all in its sample."""
 
     capacity: Capacity
+    partitions: Tensor  # `(runs, n)`, which they started from
 
     def standing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The last E-step's objectives and masses `(runs, k)`, and what rests on a floor."""
@@ -107,6 +108,7 @@ class StackedRuns(GaussianRuns):
         self, problem: Problem, labels: Tensor, family: Gaussian, prior: Prior = None
     ) -> None:
         self.problem, self.rows, self.iterations, self.prior = problem, problem.sample, 0, prior
+        self.partitions = labels
         k, self.family, self.capacity = family.n_components, family, Capacity.of(family)
         weighted = memberships(labels, k) * self.rows.weights()[:, None]
         self.family.start_from_moments(self.rows.x, weighted, prior)
@@ -127,7 +129,7 @@ class StackedRuns(GaussianRuns):
             gain, self.objective, self.mass = objective - self.objective, objective, found.mass
             for tensor, old in zip(self._tensors(), before, strict=True):
                 tensor[~moving] = old[~moving]
-            moving &= gain >= _SETTLED * len(self.rows.x)
+            moving &= gain >= SETTLED * len(self.rows.x)
             if not moving.any():
                 break
         self.iterations = int(until)
@@ -136,6 +138,7 @@ class StackedRuns(GaussianRuns):
         return self.objective.cpu().numpy(), self.mass.cpu().numpy(), degenerate(self.family)
 
     def select(self, order: Sequence[int]) -> None:
+        self.partitions = self.partitions[order]
         for tensor in self._tensors():
             tensor.data = tensor.data[order]
 
@@ -176,12 +179,12 @@ class CompiledRuns(GaussianRuns):
         capacity: Capacity,
         stopping: kernels.Stopping = kernels.Stopping.SMALL_GAIN,
     ) -> None:
-        self.stopping = stopping
+        self.stopping, self.partitions = stopping, labels
         self.rows, self.runs, self.capacity, self.iterations = problem.sample, runs, capacity, 0
         self.runs.start_from(labels)
 
     def advance(self, until: float) -> None:
-        stop = kernels.Stop(self.stopping, int(until) - self.iterations, _SETTLED)
+        stop = kernels.Stop(self.stopping, int(until) - self.iterations, SETTLED)
         self.runs.advance(self.rows.x, self.rows.weight, stop)
         self.iterations = int(until)
 
@@ -189,6 +192,7 @@ class CompiledRuns(GaussianRuns):
         return self.runs["objective"], self.runs.mass, self.runs.degenerate
 
     def select(self, order: Sequence[int]) -> None:
+        self.partitions = self.partitions[order]
         self.runs.select(order)
 
     def assigned(self) -> tuple[Tensor, np.ndarray]:

@@ -17,7 +17,8 @@ from admix.models.mixture import Mixture
 from admix.solvers import compiled
 from admix.solvers.runs import Heat, best_first, race
 from admix.solvers.settings import Settings
-from admix.solvers.starts.gaussian_runs import CompiledRuns, GaussianRuns, gaussian_runs
+from admix.solvers.starts.climb import Leg
+from admix.solvers.starts.gaussian_runs import SETTLED, CompiledRuns, GaussianRuns, gaussian_runs
 from admix.solvers.starts.in_turn import best_in_turn, started_copy
 from admix.solvers.starts.merit import TIE_MARGIN, Capacity
 from admix.solvers.starts.partitions import (
@@ -55,11 +56,13 @@ class Portfolio:
         self._refined: dict[tuple[int, str, str], Tensor] = {}
         self._simple: dict[str, Gaussian] = {}
         self._views: list[Tensor] = []
+        self._climbs: dict[str, list[Leg]] = {}
         self._filling = threading.RLock()  # fits on other threads share what is kept here
 
     def start(self, model: Mixture, settings: Settings, hints: Sequence[Tensor] = ()) -> None:
         """Give the model the best parameters found. `hints` are partitions `(n,)` to try as well."""
         family, peers = model.components, self.problem.source.peers
+        self.climb(model).clear()
         if compiled.plain_m_step(model, self.problem, settings) is not None:
             found = self._race(
                 model, self._share(self._candidates(family, family.n_components, hints)), settings
@@ -93,6 +96,10 @@ class Portfolio:
         else:
             candidates = torch.stack(list(hints[:2])) if hints else self._shortlist(family, ())
             self._try_in_turn(model, settings, candidates, ((2, 1),))
+
+    def climb(self, model: Mixture) -> list[Leg]:
+        """The runs that led in turn, in the last start of such a model."""
+        return self._climbs.setdefault(f"{model.n_components} {model.components.options()}", [])
 
     def few_candidates(self, family: Family, k: int, hints: Sequence[Tensor]) -> Tensor:
         """For `k` components of the family's kind, however many it has itself."""
@@ -196,7 +203,7 @@ class Portfolio:
             return self._choose_without_racing(model, partitions, settings)
         runs = race(self._entered(family, partitions, self.unlabelled, prior), _HEATS)
         best = runs.settle()
-        runs.copy_first_to(model)
+        self._adopt(model, runs, _HEATS)
         moves = min(_MOVES, self._affordable(family, k))
         for _ in range(_MOVE_ROUNDS if k >= _FEWEST_TO_MOVE and moves > _FEWEST_RUNS else 0):
             with torch.no_grad():
@@ -206,8 +213,12 @@ class Portfolio:
             if (found := runs.settle()) < best + 1:
                 break
             best = found
-            runs.copy_first_to(model)
+            self._adopt(model, runs, _MOVE_HEATS)
         return best
+
+    def _adopt(self, model: Mixture, runs: GaussianRuns, heats: Sequence[Heat]) -> None:
+        runs.copy_first_to(model)
+        self.climb(model).append(Leg(self.unlabelled, runs.partitions[0], heats[-1][0], SETTLED))
 
     def _race_discrete(
         self, model: Mixture, like: kernels.Discrete, hints: Sequence[Tensor], most: int
@@ -232,6 +243,7 @@ class Portfolio:
             _DISCRETE_HEATS,
         )
         runs.copy_first_to(model)
+        self.climb(model).append(Leg(local, runs.partitions[0], _DISCRETE_HEATS[-1][0]))
         return float(runs.merits()[0])
 
     def _choose_without_racing(
@@ -280,4 +292,7 @@ class Portfolio:
         starts = [started_copy(model, self._local, labels) for labels in partitions]
         winner = best_in_turn(starts, self._local, settings, heats)
         model.load_state_dict(winner.model.state_dict())
+        self.climb(model).append(
+            Leg(self._local, partitions[starts.index(winner.model)], heats[-1][0])
+        )
         return winner.merit
