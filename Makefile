@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 KERNEL := $(shell find admix/kernels -name '*.cpp' -o -name '*.h' -o -name '*.hpp')
 PANDAS_TESTS ?= tests/data tests/estimators
 
-.PHONY: demo test test-slow test-pandas lint clean
+.PHONY: demo test test-slow test-pandas lint docs notebooks clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m admix.data.demo runs/wine.csv
@@ -28,6 +28,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python tools/run_notebooks.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,3 +1,4 @@
 from admix.cli import console
 
-console()
+if __name__ == "__main__":
+    console()

@@ -4,7 +4,7 @@
 class InputError(ValueError):
     """The data, a file or an argument cannot be used. The message names the cause and remedy.
 
-    Example:
+    Examples:
         >>> import admix
         >>> try:
         ...     admix.load("absent.safetensors")
@@ -17,7 +17,7 @@ class InputError(ValueError):
 class FitError(ValueError):
     """A fit could not produce a finite model.
 
-    Example:
+    Examples:
         >>> import admix
         >>> try:
         ...     fit = admix.GaussianMixture(1).fit([[0.0], [1.0]])
@@ -29,7 +29,7 @@ class FitError(ValueError):
 class AdmixWarning(UserWarning):
     """The work went on, but something about the data or the result deserves a look.
 
-    Example:
+    Examples:
         >>> import warnings, admix
         >>> with warnings.catch_warnings(action="ignore", category=admix.AdmixWarning):
         ...     fit = admix.GaussianMixture(1).fit([[0.0, 7.0], [1.0, 7.0]])

@@ -4,12 +4,14 @@ import argparse
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from admix.cli.ranks import is_rank, run_ranks
 from benchmarks import workloads
-from benchmarks.timing import describe_machine, print_table
+from benchmarks.timing import describe_machine, print_table, timed
 
 ROUNDS = 8
 
@@ -55,6 +57,40 @@ def measure(workload: workloads.Workload, iterations: int) -> list[str]:
     ]
 
 
+def shared_m_step(workload: workloads.Workload, iterations: int) -> list[str]:
+    """Lee et al.'s Algorithm 3: each rank updates some components, and they exchange parameters."""
+    import torch
+
+    from admix import GaussianMixture, Mixture
+    from admix.data.problem import Problem
+    from admix.data.source import Source
+    from admix.distributed import world
+    from admix.passes.statistics import collect
+
+    def median(step: Callable[[], object]) -> float:
+        peers.gather(None)
+        return max(peers.gather(float(np.median([timed(step)[0] for _ in range(200)]))))
+
+    def m_step(model: Mixture) -> float:
+        with torch.no_grad():
+            return median(partial(model.update, collect(model, Problem(Source([workload.x])))))
+
+    peers, fit = world(), GaussianMixture(**workload.estimator_arguments(), max_iter=2)
+    model = fit.fit(workload.x).model_
+    some, family = slice(-(-model.n_components // peers.size)), model.components
+    part = Mixture.gaussian(
+        fit.weights_[some] / fit.weights_[some].sum(),
+        family.loc[some],
+        family.covariance_matrix[some],
+    )
+    parameters = torch.cat([raw.detach().flatten() for raw in model.parameters()])
+    whole, shared, exchange = m_step(model), m_step(part), median(partial(peers.sum, parameters))
+    own = np.array_split(workload.x, peers.size)[peers.rank]
+    iteration = np.median(iterate(workload, own, 4 * iterations, together=True)[:, 0])
+    times = (f"{1e3 * seconds:.2f}" for seconds in (iteration, whole, shared, exchange))
+    return [workload.name, *times, f"{(whole - shared - exchange) / iteration:+.1%}"]
+
+
 def work(args: argparse.Namespace) -> None:
     import torch
 
@@ -62,13 +98,16 @@ def work(args: argparse.Namespace) -> None:
 
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    loaded = (workloads.load(name, args.data_dir, args.row_factor) for name in args.workloads)
+    loaded = [workloads.load(name, args.data_dir, args.row_factor) for name in args.workloads]
+    m_steps = [shared_m_step(workload, args.iterations) for workload in loaded]
     rows = [measure(workload, args.iterations) for workload in loaded]
     if world().rank == 0:
         print(describe_machine())
         header = ["workload", "1 rank, ms", f"{args.ranks} ranks, ms", "speed-up"]
         header += ["with no exchange", "bytes per rank", "at n/10"]
         print_table("One EM iteration, with one thread per rank", header, rows)
+        header = ["workload", "iteration", "M-step", "a rank's share", "exchange", "time saved"]
+        print_table("The M-step shared by component, in ms", header, m_steps)
 
 
 def main() -> None:

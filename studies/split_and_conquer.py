@@ -18,9 +18,10 @@ from admix import GaussianMixture, Mixture
 from admix.data.inputs import read_input
 from admix.data.overlap import random_mixture
 from admix.data.source import Source
+from admix.distributed.sites import Site
 from admix.fitting.split_and_conquer import METHODS, Recipe
 from admix.losses import NLL, ChenTan
-from admix.transport import w1_distance
+from admix.transport import median_mixture, pool, reduce_mixture, w1_distance
 from benchmarks.timing import describe_machine, print_table
 from studies.split_and_conquer_digits import digit_features
 
@@ -57,6 +58,19 @@ def global_run(x: np.ndarray, k: int, seed: int, **options: Any) -> Run:
     return Run("global", fit, seconds, x.nbytes)
 
 
+def reduced_from_median(sites: tuple[Site, ...], k: int) -> Mixture:
+    """The paper's start in its simulations. admix's own reduction tries every local fit."""
+    models, sizes = [site.model for site in sites], [site.size for site in sites]
+    return reduce_mixture(pool(models, sizes), k, starts=[median_mixture(models, sizes)]).mixture
+
+
+def score_without_weights(fit: GaussianMixture, x: np.ndarray) -> float:
+    """The mean log of the components' summed densities, which is no likelihood."""
+    with torch.no_grad():
+        scores = fit.model_.joint_log_prob(torch.from_numpy(x)) - fit.model_.log_weights
+    return float(scores.logsumexp(1).mean())
+
+
 def split_runs(
     x: np.ndarray,
     k: int,
@@ -78,6 +92,10 @@ def split_runs(
         fit = GaussianMixture.from_model(fitted.model)
         run = Run(method, fit, max(times) + seconds, sum(len(pickle.dumps(site)) for site in sites))
         yield run
+        if method == "gmr":
+            seconds, model = cpu_timed(reduced_from_median, sites, k)
+            own = GaussianMixture.from_model(model)
+            yield Run("gmr from median", own, max(times) + seconds, run.n_bytes)
         for rounds in polish if method == "gmr" else ():
             seconds, after = cpu_timed(recipe.polished, fitted, Source([x]), rounds, 0)
             polished = GaussianMixture.from_model(after.model)
@@ -102,7 +120,7 @@ def report(title: str, keys: list[str], columns: dict[str, str], figures: Figure
 
 
 def simulated(args: argparse.Namespace, *, from_truth: bool = True) -> None:
-    sizes, machines = (args.log2_rows, (4, 16, 64)) if from_truth else (args.log2_rows[:1], (4,))
+    sizes, machines = args.log2_rows if from_truth else args.log2_rows[:1], (4, 16, 64)
     figures: Figures = defaultdict(list)
     for seed in range(args.repetitions):
         truth = Mixture.gaussian(*random_mixture(5, 50, args.overlap, seed=seed))
@@ -142,17 +160,29 @@ def magic(args: argparse.Namespace) -> None:
             *split_runs(x, 10, 4, np.random.default_rng(seed), polish=POLISH_ROUNDS),
         ):
             gap = run.fit.score(x) - whole.fit.score(x)
-            paper = MAGIC_IN_PAPER.get(run.name)
-            printed = (
-                "" if paper is None else f"{paper:.2f} ({paper - MAGIC_IN_PAPER['global']:+.2f})"
-            )
+            printed = f"{MAGIC_IN_PAPER[run.name]:.2f}" if run.name in MAGIC_IN_PAPER else ""
             w1 = w1_distance(run.fit.model_, whole.fit.model_)
             ari = adjusted_rand_score(whole.fit.predict(x), run.fit.predict(x))
-            row = [run.fit.score(x), gap, gap, w1, ari, run.seconds, run.n_bytes / 1e6]
+            row = [
+                score_without_weights(run.fit, x),
+                run.fit.score(x),
+                gap,
+                gap,
+                w1,
+                ari,
+                run.seconds,
+                run.n_bytes / 1e6,
+            ]
             figures[run.name, printed].append(row)
-    columns = {"log-likelihood": ".3f", "gap": "+.3f", "worst gap": "+.3f", "W1 to global": ".1f"}
+    columns = {
+        "without weights": ".2f",
+        "log-likelihood": ".3f",
+        "gap": "+.3f",
+        "worst gap": "+.3f",
+        "W1 to global": ".1f",
+    }
     columns |= {"ARI to global": ".3f", "seconds": ".2f", "MB sent": ".2f"}
-    report("MAGIC04, K=10, M=4", ["estimator", "paper (gap)"], columns, figures)
+    report("MAGIC04, K=10, M=4", ["estimator", "paper"], columns, figures)
 
 
 def digits(args: argparse.Namespace) -> None:
@@ -162,11 +192,7 @@ def digits(args: argparse.Namespace) -> None:
         data = digit_features(args.data_dir / "MNIST" / "raw", args.epochs)
         if args.features:
             np.savez(args.features, **data)
-    # A unit that almost never fires is constant on some shards, where its density is unbounded.
-    alive = (data["x"] > 0).mean(0) > 0.01
-    train, test = (
-        np.ascontiguousarray(data[part][:, alive], dtype=float) for part in ("x", "test_x")
-    )
+    train, test = data["x"].astype(float), data["test_x"].astype(float)
     figures: Figures = defaultdict(list)
     for seed in range(args.repetitions):
         rng = np.random.default_rng(seed)
@@ -186,7 +212,7 @@ def digits(args: argparse.Namespace) -> None:
     columns = {"log-likelihood": ".2f", "on test": ".2f", "ARI": ".3f", "ARI on test": ".3f"}
     columns |= {"W1 to global": ".2f", "seconds": ".2f", "MB sent": ".2f"}
     title = (
-        f"MNIST features ({alive.sum()} live of 50; the network's test accuracy is "
+        f"MNIST features (the network's test accuracy is "
         f"{float(data['accuracy']):.3f}), N=50,000, K=10, M=10"
     )
     report(title, ["estimator"], columns, figures)
@@ -207,7 +233,7 @@ def main() -> None:
     parser.add_argument("--repetitions", type=int, default=3)
     parser.add_argument("--overlap", type=float, default=0.05, help="MaxOmega")
     parser.add_argument("--log2-rows", type=int, nargs="+", default=[17, 19])
-    parser.add_argument("--epochs", type=int, default=1, help="of the network; the paper takes 10")
+    parser.add_argument("--epochs", type=int, default=10, help="of the network")
     parser.add_argument("--features", type=Path, help="an .npz file that keeps the digit features")
     args = parser.parse_args()
     if args.part in ("magic", "digits") and args.data_dir is None:

@@ -11,11 +11,11 @@ N_FEATURES = 50
 
 
 def extractor() -> nn.Sequential:
-    """From `(n, 1, 28, 28)` images to `(n, 50)` features."""
+    """From `(n, 1, 28, 28)` images to `(n, 50)` features, which are linear in the last layer."""
     return nn.Sequential(
         *(nn.Conv2d(1, 20, 5), nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Conv2d(20, 50, 5), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Flatten(), nn.Linear(800, N_FEATURES), nn.ReLU()),
+        *(nn.Flatten(), nn.Linear(800, 500), nn.ReLU(), nn.Linear(500, N_FEATURES)),
     )
 
 

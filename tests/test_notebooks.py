@@ -39,6 +39,10 @@ def execute(kernel, source):
     return [message["content"] for message in messages]
 
 
+def n_pictures(outputs):
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
 def test_there_are_eight():
     assert len(NOTEBOOKS) == 8
 
@@ -48,7 +52,10 @@ def test_a_notebook_runs_without_warnings_and_shows_a_picture(kernel, path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs or cell.execution_count for cell in cells), "Clear the outputs."
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1)), (
+        "make notebooks"
+    )
+    assert path.stat().st_size < 200_000
 
     execute(
         kernel, "%reset -f\nimport warnings as _w; _scope = _w.catch_warnings(); _scope.__enter__()"
@@ -58,4 +65,4 @@ def test_a_notebook_runs_without_warnings_and_shows_a_picture(kernel, path):
     finally:
         execute(kernel, "_scope.__exit__()")
     assert [output["text"] for output in outputs if output.get("name") == "stderr"] == []
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert n_pictures(outputs) == n_pictures(own for cell in cells for own in cell.outputs) > 0

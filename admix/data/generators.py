@@ -12,6 +12,7 @@ from admix.errors import InputError
 __all__ = [
     "cubed",
     "pinwheel",
+    "raised_blocks",
     "random_covariances",
     "shifted_blocks",
     "sparse_high_dimensional",
@@ -30,14 +31,18 @@ def pinwheel(
     radial: float = 0.3,
     tangential: float = 0.05,
     rate: float = 0.4,
-    seed: int | None = None,
+    seed: int | np.random.RandomState | None = None,
 ) -> _Labelled:
     """Curved arms around the unit circle, one for each of `sizes`.
 
-    `radial` and `tangential` are an arm's standard deviations before `rate` bends it.
+    `radial` and `tangential` are an arm's standard deviations before `rate` bends it. The
+    defaults with `seed=numpy.random.RandomState(0)` give the paper's own draw.
     """
     labels = _labels(sizes)
-    along, across = np.random.default_rng(seed).standard_normal((2, len(labels)))
+    if isinstance(seed, np.random.RandomState):
+        along, across = seed.standard_normal((len(labels), 2)).T
+    else:
+        along, across = np.random.default_rng(seed).standard_normal((2, len(labels)))
     radius = 1 + radial * along
     angle = 2 * np.pi * labels / len(sizes) + rate * np.exp(radius)
     points = (radius + 1j * tangential * across) * np.exp(-1j * angle)
@@ -110,6 +115,12 @@ def shifted_blocks(
     means = np.zeros((4, 50))
     means[1:, :15] = separation * np.eye(3).repeat(5, axis=1)
     return _unit_gaussians(means, [size] * 4, np.random.default_rng(seed))
+
+
+def raised_blocks(*, size: int = 15, seed: int | None = None) -> _Labelled:
+    """Four Gaussians of variance 0.5 in 200 columns, each raised by 1 in twenty columns of its own."""
+    means, labels = np.eye(4, 10).repeat(20, axis=1), _labels([size] * 4)
+    return np.random.default_rng(seed).normal(means[labels], 0.5**0.5), labels
 
 
 def _unit_gaussians(means: np.ndarray, sizes: Sequence[int], rng: np.random.Generator) -> _Labelled:

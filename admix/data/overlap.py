@@ -22,7 +22,7 @@ class Parameters(NamedTuple):
         loc: the means `(k, d)`.
         covariance: `(k, d, d)`.
 
-    Example:
+    Examples:
         >>> import admix
         >>> admix.Mixture.gaussian(*random_mixture(3, 2, 0.05, seed=0)).n_components
         3

@@ -40,7 +40,7 @@ class BayesianGaussianMixture(GaussianEstimator):
         covariance_prior: its inverse scale: `(d, d)`, `(d,)` if "diag", a number if "spherical".
             None is the data's covariance.
 
-    Example:
+    Examples:
         >>> import admix
         >>> from sklearn.datasets import make_blobs
         >>> X = make_blobs(600, centers=[[0, 0], [9, 9]], random_state=0)[0]

@@ -29,7 +29,7 @@ class GaussianMixture(GaussianEstimator):
         means_init: starting means `(k, d)`.
         precisions_init: starting inverse covariances, in scikit-learn's shapes.
 
-    Example:
+    Examples:
         >>> import admix
         >>> from sklearn.datasets import load_iris
         >>> X = load_iris().data

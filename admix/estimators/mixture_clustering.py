@@ -39,7 +39,7 @@ class MixtureClustering(ClusterMixin, BaseEstimator):
     "doubtful" or "not reproducible", by its `jaccards_` in those refits. `second_choice_` is a
     number of clusters that came close, or None. `column_kinds_` and `notes_` say what was decided.
 
-    Example:
+    Examples:
         >>> import admix
         >>> from sklearn.datasets import make_blobs
         >>> X = make_blobs(centers=[[0, 0], [9, 0], [0, 9]], random_state=0)[0]

@@ -24,7 +24,7 @@ class MixtureModel(Estimator):
         family: a registered name, a `Family` subclass, or an instance to copy.
         family_params: the family's options, such as `{"q": 2}` or `{"covariance_type": "diag"}`.
 
-    Example:
+    Examples:
         >>> import admix
         >>> from sklearn.datasets import load_iris
         >>> X = load_iris().data

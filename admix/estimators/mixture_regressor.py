@@ -52,7 +52,7 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
         family: "gaussian", "poisson", or "binomial" for a `y` of two values, or of two columns
             that count successes and failures.
 
-    Example:
+    Examples:
         >>> import numpy as np, admix
         >>> x = np.random.default_rng(0).normal(size=(200, 1))
         >>> y = np.where(np.arange(200) % 2, 3, -3) * x[:, 0] + np.sin(np.arange(200)) / 10

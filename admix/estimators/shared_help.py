@@ -19,7 +19,7 @@ _ARGUMENTS = """\
         solver_params: that solver's own options.
         loss: what to minimise, from `admix.losses`. The default is `NLL()`.
         temperature: 0 for hard clusters, 1 for the likelihood, or one value per iteration.
-        regularizer: "entropy", or "quadratic" for sparse memberships.
+        regularizer: "entropy", "quadratic" for sparse memberships, or one that you have registered.
         stopping: "tolerance" or "aitken", to overrule the solver's choice.
         batch_size: the rows of a mini-batch. None reads all rows in each step.
         learning_rate: of gradient solvers, in standardised units.

@@ -19,7 +19,7 @@ from admix.fitting.gating import new_gate
 from admix.fitting.storage import damaged, read_tree, write_tree
 from admix.kernels import with_own_settings
 from admix.models import Family, Mixture, registry
-from admix.models.assignment import Assignment
+from admix.models.assignment import Assignment, is_regularizer
 from admix.models.gates import Gate, LogitGate
 from admix.solvers.loop import State
 
@@ -135,6 +135,11 @@ def _fitted(
         raise ValueError("its columns do not match its parameters")
     if projection is not None and projection.mean.shape != (schema.n_features,):
         raise ValueError("its projection does not match its columns")
+    if not is_regularizer(own := tree["assignment"]["regularizer"]):
+        raise UnknownCode(
+            f"This model uses the regularizer {own!r}, and loading runs no code by itself. Define it "
+            "first, under @admix.models.register_regularizer."
+        )
     record, assignment = Record(**tree["record"]), Assignment(**tree["assignment"])
     return Fitted(
         model.freeze(*tree["frozen"]), schema, record, assignment, projection, tree.get("online")

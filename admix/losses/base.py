@@ -15,7 +15,7 @@ class Loss(nn.Module):
     A data term is a weighted sum over rows, which solvers evaluate chunk by chunk. A penalty on
     the parameters alone sets `uses_rows = False`, and solvers evaluate it once, with no rows.
 
-    Example:
+    Examples:
         >>> import admix
         >>> class EvenWeights(admix.losses.Loss):
         ...     uses_rows = False

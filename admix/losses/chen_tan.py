@@ -20,7 +20,7 @@ class ChenTan(Prior):
     Args:
         strength: n^(-1/2) by default.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
         >>> round(admix.losses.ChenTan(0.5)(model, torch.tensor([[-1.0], [1.0]])).item(), 3)

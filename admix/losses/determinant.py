@@ -27,7 +27,7 @@ class Determinant(Loss):
         log: False gives the literal sum_k (det Σ_k - target_k)², which depends on the data's
             units, and overflows or vanishes in high dimensions.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
         >>> round(admix.losses.Determinant(1.0)(model).item(), 3)

@@ -32,7 +32,7 @@ class KLForward(_PairwiseKL):
     With `KLBackward`, it favours components of similar size and orientation. Only equal factors on
     the two make a penalty that does not depend on the components' order.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
         >>> round(admix.losses.KLForward()(model).item(), 3)
@@ -48,7 +48,7 @@ class KLForward(_PairwiseKL):
 class KLBackward(_PairwiseKL):
     """KLB: the sum of KL(component i || component j) over i > j.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
         >>> round(admix.losses.KLBackward()(model).item(), 3)

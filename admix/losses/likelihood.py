@@ -15,9 +15,9 @@ class ROT(Loss):
 
     Args:
         temperature: 0 gives the classification likelihood, and 1 the likelihood.
-        regularizer: "entropy", or "quadratic" for sparse memberships.
+        regularizer: "entropy", "quadratic" for sparse memberships, or one that you have registered.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
         >>> round(admix.losses.ROT(0.0)(model, torch.tensor([[1.0]])).item(), 3)
@@ -45,7 +45,7 @@ class ROT(Loss):
 class NLL(ROT):
     """The negative log-likelihood, summed over rows.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
         >>> round(admix.losses.NLL()(model, torch.tensor([[1.0]])).item(), 3)

@@ -1,5 +1,6 @@
 """Mixtures and their component families, as `nn.Module`s."""
 
+from admix.models.assignment import register_regularizer
 from admix.models.bayesian import BayesianGaussian
 from admix.models.exponential_families import (
     Bernoulli,
@@ -45,4 +46,5 @@ __all__ = [
     "SkewT",
     "StudentT",
     "register",
+    "register_regularizer",
 ]

@@ -1,12 +1,15 @@
 """How a row's mass is shared among components: from hard to soft."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from admix.errors import InputError
+from admix.models.simplex import Regularizer, maximize
 
 
 def _entropic(scores: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
@@ -38,15 +41,56 @@ def _hard(scores: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
     return value, torch.zeros_like(scores).scatter_(-1, index[..., None], 1.0)
 
 
-_REGULARIZERS = {"entropy": _entropic, "quadratic": _quadratic}
+def _numerical(cost: Regularizer, scores: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+    # At a maximum, the value's gradient in the scores is the plan, which needs none of its own.
+    flat = scores.flatten(0, -2)
+    plan = maximize(flat.detach() / temperature, cost)
+    is_possible = flat.isfinite()
+    value = (plan * flat.where(is_possible, 0)).sum(1) - temperature * cost(plan).detach()
+    value = value.where(is_possible.any(1), -torch.inf).reshape(scores.shape[:-1])
+    return value.to(scores.dtype), (plan * is_possible).to(scores.dtype).reshape(scores.shape)
+
+
+_BUILT_IN = {"entropy": _entropic, "quadratic": _quadratic}
+_REGULARIZERS: dict[str, Callable[[Tensor, float], tuple[Tensor, Tensor]]] = {**_BUILT_IN}
+
+
+def register_regularizer(cost: Regularizer) -> Regularizer:
+    """A decorator that makes a function's name work as `regularizer=`.
+
+    The function maps memberships `(n, k)` to a cost for each row `(n,)`. It must be convex and twice
+    differentiable for positive memberships, and written in tensor ops.
+    """
+    name = getattr(cost, "__name__", "")
+    if not name.isidentifier() or name in _BUILT_IN:
+        raise InputError(
+            f"A regularizer cannot be called {name!r}. Define it with `def`, under a new name."
+        )
+    ends = torch.tensor(
+        [[0.9, 0.1], [0.5, 0.5], [0.1, 0.9]], dtype=torch.float64, requires_grad=True
+    )
+    with torch.enable_grad():
+        values = cost(ends)
+    if not isinstance(values, Tensor) or values.shape != (3,) or not values.requires_grad:
+        raise InputError(
+            f"{name} must return a tensor with one cost for each row. Sum over the last axis."
+        )
+    if not values[1] <= values[::2].mean() + 1e-12:
+        raise InputError(f"{name} is not convex. It is a cost, so change the sign of an entropy.")
+    _REGULARIZERS[name] = partial(_numerical, cost)
+    return cost
+
+
+def is_regularizer(name: object) -> bool:
+    return isinstance(name, str) and name in _REGULARIZERS
 
 
 @dataclass(frozen=True)
 class Assignment:
     """Per row, the plan r on the simplex that maximises <r, scores> + temperature * H(r).
 
-    H is Shannon's entropy or (1 - |r|^2) / 2. Entropy at temperature 1 gives the posterior and the
-    log-likelihood; temperature 0 gives hard assignment.
+    H is Shannon's entropy, (1 - |r|^2) / 2, or minus a registered cost. Entropy at temperature 1
+    gives the posterior and the log-likelihood; temperature 0 gives hard assignment.
     """
 
     temperature: float = 1.0
@@ -58,9 +102,10 @@ class Assignment:
                 f"temperature is {self.temperature}. Use 0 for hard clusters, 1 for the "
                 "likelihood, or any finite value that is not negative."
             )
-        if self.regularizer not in _REGULARIZERS:
+        if not is_regularizer(self.regularizer):
             raise InputError(
-                f"Unknown regularizer {self.regularizer!r}. Use 'entropy' or 'quadratic'."
+                f"Unknown regularizer {self.regularizer!r}. Use 'entropy' or 'quadratic', or the "
+                "name of a function under @admix.models.register_regularizer."
             )
 
     @property

@@ -52,7 +52,7 @@ class BayesianGaussian(Gaussian):
         reg_covar: added to every sample variance. The default guard is free of units.
         cells: for each column, the width of the cell that a value stands for, or 0.
 
-    Example:
+    Examples:
         >>> import admix
         >>> from sklearn.datasets import make_blobs
         >>> X = make_blobs(600, centers=[[0, 0], [9, 9]], random_state=0)[0]

@@ -45,7 +45,7 @@ class FactorAnalyzer(Family):
         shared_noise: give all components the same noise variances.
         reg_covar: added to the noise variances. The default guard is free of units.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.FactorAnalyzer(2, 3, q=1))
         >>> model.log_prob(torch.tensor([[0.0, 1.0, 2.0]])).shape

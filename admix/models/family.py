@@ -38,7 +38,7 @@ class Family(nn.Module):
         n_components: the number of components, K.
         n_features: the number of columns, d.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> class Laplace(admix.models.Family):
         ...     def __init__(self, n_components, n_features):

@@ -30,7 +30,7 @@ class Gaussian(Elliptical):
         cells: for each column, the width of the cell that a value stands for, or 0.
         batch: leading axes of the parameters, for runs that go side by side.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.Gaussian(3, 2, "diag"))
         >>> model.log_prob(torch.tensor([[0.0, 1.0]])).shape

@@ -33,7 +33,7 @@ class Mixture(nn.Module):
         weights: K values that sum to 1. They are equal by default.
         noise_log_density: adds one more component, the last, whose density is this constant.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [4.0]], [[[1.0]], [[1.0]]])
         >>> model.responsibilities(torch.tensor([[2.0]])).tolist()

@@ -37,7 +37,7 @@ class Product(Family):
         groups: each is `{"family": name, "columns": [indices], "params": {options}}`, and every
             column is in exactly one.
 
-    Example:
+    Examples:
         >>> import admix
         >>> groups = [{"family": "t", "columns": [0]}, {"family": "poisson", "columns": [1]}]
         >>> [part.name for part in admix.models.Product(3, 2, groups).parts]

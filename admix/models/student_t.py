@@ -31,7 +31,7 @@ class StudentT(Elliptical):
         reg_covar: added to every variance. The default guard is free of units.
         df: "each" or "shared" to estimate the degrees of freedom, or 1 or K numbers to fix them.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.StudentT(3, 2, df=4))
         >>> model.log_prob(torch.tensor([[0.0, 1.0]])).shape

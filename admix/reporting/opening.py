@@ -85,7 +85,8 @@ def _trait(contrast: Contrast, position: int, is_first: bool) -> str:
             f"{name} in {own}{' of them' * is_first} (against {overall}{' of all rows' * is_first})"
         )
     side = "higher" if contrast.effects[position] > 0 else "lower"
-    return f"{side} {name} ({own}{' on average,' * is_first} against {overall}{' in all rows' * is_first})"
+    own += " on average," * is_first
+    return f"{side} {name} ({own} against {overall}{' in all rows' * is_first})"
 
 
 def _repeatability(summary: Summary) -> list[str]:

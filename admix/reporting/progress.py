@@ -18,7 +18,7 @@ class ProgressBar:
 
     Where standard error is not a terminal, it prints one line every half minute instead.
 
-    Example:
+    Examples:
         >>> import admix
         >>> from sklearn.datasets import load_iris
         >>> X = load_iris().data

@@ -40,7 +40,7 @@ class TensorBoardLogger:
         sample: rows in the model's coordinates, whose adjusted Rand index is logged too.
         labels: their classes: an integer each, or -1 for blank.
 
-    Example:
+    Examples:
         >>> import admix
         >>> from sklearn.datasets import load_iris
         >>> X = load_iris().data

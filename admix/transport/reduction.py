@@ -29,7 +29,7 @@ class Reduction:
         history: the objective after each step.
         converged: whether it stopped before `max_iter`.
 
-    Example:
+    Examples:
         >>> import admix
         >>> model = admix.Mixture.gaussian([0.5, 0.5], [[0.0], [2.0]], [[[1.0]], [[1.0]]])
         >>> admix.transport.reduce_mixture(model, 1).mixture.components.loc.tolist()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from admix import GaussianMixture
 from admix.data import generators
 from admix.errors import InputError
 
@@ -17,6 +18,19 @@ def test_seed_decides_the_draw(name):
     assert x.dtype == np.float64 and labels.shape == (len(x),)
     assert np.array_equal(x, generate(seed=1)[0])
     assert not np.array_equal(x, generate(seed=2)[0])
+
+
+def test_the_papers_pinwheel_has_its_aic():
+    x = generators.pinwheel(seed=np.random.RandomState(0))[0]
+    assert GaussianMixture(3, random_state=0).fit(x).aic(x) == pytest.approx(771.94, abs=0.1)
+
+
+def test_each_raised_block_has_twenty_columns_of_its_own():
+    x, labels = generators.raised_blocks(size=2000, seed=0)
+    for label in range(4):
+        raised = np.flatnonzero(x[labels == label].mean(0).round())
+        assert raised.tolist() == list(range(20 * label, 20 * label + 20))
+        assert x[labels == label].var(0).mean() == pytest.approx(0.5, abs=0.01)
 
 
 def test_pinwheel_arms_follow_their_spiral():

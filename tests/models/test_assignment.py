@@ -6,8 +6,9 @@ import torch
 from scipy.optimize import minimize
 from sklearn.cluster import KMeans
 
-from admix import AdmixWarning, GaussianMixture
+from admix import AdmixWarning, GaussianMixture, InputError, load
 from admix.losses import ROT
+from admix.models import assignment, register_regularizer
 from admix.models.assignment import Assignment
 
 
@@ -91,3 +92,86 @@ def test_an_empty_hard_cluster_is_reported(iris):
     with pytest.warns(AdmixWarning, match="No rows belong to component 2"):
         fit = GaussianMixture(3, temperature=0, means_init=means).fit(iris[0])
     assert np.diff(fit.lower_bounds_).min() > -1e-12
+
+
+def shannon(r):
+    return (r * r.log()).sum(-1)
+
+
+def squares(r):
+    return (r.square().sum(-1) - 1) / 2
+
+
+def tsallis(r):
+    return ((r**1.5).sum(-1) - 1) / 0.75
+
+
+def burg(r):
+    return -r.log().sum(-1)
+
+
+def smooth(r):
+    return r.diff().square().sum(-1)
+
+
+@pytest.fixture
+def registered(monkeypatch):
+    monkeypatch.setattr(assignment, "_REGULARIZERS", dict(assignment._REGULARIZERS))
+    for cost in shannon, squares, tsallis, burg, smooth:
+        register_regularizer(cost)
+
+
+@pytest.mark.parametrize(("own", "closed"), [("shannon", "entropy"), ("squares", "quadratic")])
+@pytest.mark.parametrize("scale", [0.1, 3, 1e4])
+def test_a_users_regulariser_meets_the_closed_forms(registered, own, closed, scale):
+    scores = torch.from_numpy(np.random.default_rng(0).normal(scale=scale, size=(2000, 6)))
+    scores[:50, :2] = -torch.inf
+    scores.requires_grad_()
+    (value, plan), expected = Assignment(0.7, own)(scores), Assignment(0.7, closed)(scores)
+    torch.testing.assert_close((value, plan), expected, atol=1e-6, rtol=1e-9)
+    torch.testing.assert_close(torch.autograd.grad(value.sum(), scores)[0], plan)
+
+
+@pytest.mark.parametrize("cost", [tsallis, burg, smooth])
+def test_a_users_regulariser_meets_scipy(registered, cost):
+    scores = np.random.default_rng(0).normal(scale=3, size=(10, 4))
+    values, plans = Assignment(2, cost.__name__)(torch.from_numpy(scores))
+    for row, value, plan in zip(scores, values, plans, strict=True):
+        best = minimize(
+            lambda r, row=row: 2 * float(cost(torch.tensor(r))) - r @ row,
+            np.full(4, 0.25),
+            bounds=[(1e-12, 1)] * 4,
+            constraints={"type": "eq", "fun": lambda r: r.sum() - 1},
+            tol=1e-13,
+        )
+        assert value.item() == pytest.approx(-best.fun, abs=1e-6)
+        np.testing.assert_allclose(plan, best.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["em", "lbfgs"])
+def test_a_users_regulariser_fits_and_is_saved_by_name(registered, iris, tmp_path, solver):
+    x, species = iris
+    own, closed = (
+        GaussianMixture(3, temperature=2, regularizer=name, init=species, solver=solver).fit(x)
+        for name in ("squares", "quadratic")
+    )
+    assert own.lower_bound_ == pytest.approx(closed.lower_bound_, abs=1e-5)
+    own.save(path := tmp_path / "model")
+    np.testing.assert_allclose(load(path).predict_proba(x), closed.predict_proba(x), atol=1e-2)
+    del assignment._REGULARIZERS["squares"]
+    with pytest.raises(InputError, match="'squares'.*register_regularizer"):
+        load(path)
+
+
+def test_unfit_regularisers_are_refused(registered, iris):
+    def concave(r):
+        return -shannon(r)
+
+    def summed(r):
+        return r.square().sum()
+
+    for cost, message in (concave, "not convex"), (summed, "each row"), (lambda r: r, "`def`"):
+        with pytest.raises(InputError, match=message):
+            register_regularizer(cost)
+    with pytest.raises(InputError, match="register_regularizer"):
+        GaussianMixture(3, regularizer=summed).fit(iris[0])

@@ -16,7 +16,7 @@ class Bernoulli(Binomial):
         n_components: the number of components, K.
         n_features: the number of columns, d.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.Bernoulli(2, 3))
         >>> model.log_prob(torch.tensor([[0.0, 1.0, 1.0]])).shape

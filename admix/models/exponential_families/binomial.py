@@ -26,7 +26,7 @@ class Binomial(ExponentialFamily):
         n_features: the number of columns, d.
         trials: one number, or one per column. A fit takes each column's largest value by default.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.Binomial(2, 1, trials=10))
         >>> model.log_prob(torch.tensor([[7.0]])).shape

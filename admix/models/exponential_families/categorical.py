@@ -36,7 +36,7 @@ class Categorical(ExponentialFamily):
         levels: one number, or one per column. A fit takes each column's largest code plus one.
         lowest: the first code. A fit takes the data's least, if that is negative.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.Categorical(2, 2, levels=[2, 3]))
         >>> model.log_prob(torch.tensor([[1.0, 2.0]])).shape

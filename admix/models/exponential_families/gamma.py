@@ -27,7 +27,7 @@ class Gamma(PositiveFamily):
         n_components: the number of components, K.
         n_features: the number of columns, d.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.Gamma(2, 1))
         >>> model.log_prob(torch.tensor([[0.5]])).shape

@@ -30,7 +30,7 @@ class LogNormal(PositiveFamily):
         n_components: the number of components, K.
         n_features: the number of columns, d.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.LogNormal(2, 1))
         >>> model.log_prob(torch.tensor([[0.5]])).shape

@@ -28,7 +28,7 @@ class Multinomial(ExponentialFamily):
         n_features: the number of columns, d.
         trials: the total of sampled rows. A fit takes the data's mean total by default.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.Multinomial(2, 3))
         >>> model.log_prob(torch.tensor([[2.0, 0.0, 5.0]])).shape

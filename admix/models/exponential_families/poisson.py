@@ -22,7 +22,7 @@ class Poisson(ExponentialFamily):
         n_components: the number of components, K.
         n_features: the number of columns, d.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.Poisson(2, 1))
         >>> model.log_prob(torch.tensor([[3.0]])).shape

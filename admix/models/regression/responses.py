@@ -31,7 +31,7 @@ class GaussianRegression(Regression):
         response: the response's column in a list; the last by default.
         levels: for each column, how many categories it codes, or 0 for a number.
 
-    Example:
+    Examples:
         >>> import admix
         >>> admix.Mixture(admix.models.GaussianRegression(2, 3)).n_parameters
         9
@@ -112,7 +112,7 @@ class PoissonRegression(Regression):
         response: the response's column in a list; the last by default.
         levels: for each column, how many categories it codes, or 0 for a number.
 
-    Example:
+    Examples:
         >>> import admix
         >>> admix.Mixture(admix.models.PoissonRegression(2, 3)).n_parameters
         7
@@ -151,7 +151,7 @@ class BinomialRegression(Regression):
         response: one column of 0 and 1, or two of successes and failures; the last by default.
         levels: for each column, how many categories it codes, or 0 for a number.
 
-    Example:
+    Examples:
         >>> import admix
         >>> admix.Mixture(admix.models.BinomialRegression(2, 4, response=[2, 3])).n_parameters
         7

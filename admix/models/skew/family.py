@@ -30,7 +30,7 @@ class SkewNormal(Skewed):
         max_error: a fit adds points until a row's log density is typically this exact.
         seed: randomises the points.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.SkewNormal(3, 2))
         >>> model.log_prob(torch.tensor([[0.0, 1.0]])).shape
@@ -57,7 +57,7 @@ class SkewT(Skewed):
         max_error: a fit adds points until a row's log density is typically this exact.
         seed: randomises the points.
 
-    Example:
+    Examples:
         >>> import torch, admix
         >>> model = admix.Mixture(admix.models.SkewT(3, 2))
         >>> model.log_prob(torch.tensor([[0.0, 1.0]])).shape
