@@ -90,6 +90,14 @@ def open_feather(file: IO[bytes], name: str, numbers: NumberFormat) -> RawTable:
     return open_batches(name, reader.schema.names, batches, numbers)
 
 
+def open_arrow_stream(file: IO[bytes], name: str, numbers: NumberFormat) -> RawTable:
+    def batches(size: int, fields: list[int]) -> Iterator[pa.RecordBatch]:
+        file.seek(0)
+        return filter(len, (batch.select(fields) for batch in pa.ipc.open_stream(file)))
+
+    return open_batches(name, pa.ipc.open_stream(file).schema.names, batches, numbers)
+
+
 def _is_parquet(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(4) == b"PAR1"

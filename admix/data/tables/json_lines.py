@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import IO, Any
 
 import pyarrow as pa
@@ -16,7 +16,10 @@ from admix.data.tables.options import ReadOptions
 from admix.data.tables.raw import RawTable, check_memory
 from admix.errors import InputError
 
-_START = re.compile(r'\s*(\{\s*"|\[\s*(\{\s*"|\[|-?[0-9][^\]\n]*,[^\]\n]*\]\s*(\n|$)))')
+_REMARK = r"\s*(?://|#|```)"
+_START = re.compile(
+    rf"(?:{_REMARK}.*\n)*" r'\s*(\{\s*"|\[\s*(\{\s*"|\[|-?[0-9][^\]\n]*,[^\]\n]*\]\s*(\n|$)))'
+)
 _ROWS_NAMED_BY, _MOST_ROWS = 1000, 4096
 _PARSED_BYTES = 10  # of memory, for each byte of text
 
@@ -55,52 +58,49 @@ def open_json(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOp
 
 
 def _values(blocks: Iterator[bytes], name: str) -> Iterator[Any]:
-    lines = enumerate((line for block in blocks for line in block.splitlines()), 1)
-    is_first = True
-    for number, line in lines:
-        if not line.strip():
-            continue
-        if is_first and re.match(rb"\s*(\[\s*([\[{]|$)|\{\s*$)", line):
-            yield from _document(line, lines, name)
-            return
+    is_remark = re.compile(_REMARK.encode()).match
+    numbered = enumerate((line for block in blocks for line in block.splitlines()), 1)
+    lines = ((number, line) for number, line in numbered if line.strip() and not is_remark(line))
+    head = list(islice(lines, 2))
+    if (
+        len(head) == 1
+        and head[0][1].lstrip().startswith(b"{")
+        or re.match(rb"\s*(\[\s*([\[{]|$)|\{\s*$)", head[0][1])
+    ):
+        yield from _records_in(_document(head[0][1], chain(head[1:], lines), name), name)
+        return
+    for number, line in chain(head, lines):
         try:
-            value = json.loads(line)
+            yield json.loads(line)
         except (ValueError, RecursionError) as error:
             raise InputError(
                 f"{name} line {number} is not JSON ({error}). Correct or remove it."
             ) from None
-        if is_first and _is_by_columns(value):
-            raise _not_records(name)
-        is_first = False
-        yield value
 
 
-def _document(first: bytes, rest: Iterator[tuple[int, bytes]], name: str) -> list[Any]:
+def _document(first: bytes, rest: Iterator[tuple[int, bytes]], name: str) -> Any:
     text = bytearray(first)
     for number, line in rest:
         text += b"\n" + line
         if number % 2**16 == 0:
             check_memory(name, _PARSED_BYTES * len(text), "JSON Lines")
     try:
-        value = json.loads(text)
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is not valid JSON ({error}). Save it again.") from None
-    if not isinstance(value, list):
-        raise _not_records(name)
-    return value
 
 
-def _is_by_columns(value: Any) -> bool:
-    """As pandas writes a frame by default: {"column": {"0": value, "1": value}}."""
-    parts = list(value.values()) if isinstance(value, dict) else []
-    is_numbered = all(
-        isinstance(part, dict) and part and all(map(str.isdecimal, part)) for part in parts
-    )
-    return bool(parts) and (is_numbered or {"columns", "data"} <= value.keys())
-
-
-def _not_records(name: str) -> InputError:
-    return InputError(
+def _records_in(document: Any, name: str) -> list[Any]:
+    """An array, the one array of records in an object as web services send it, or one record."""
+    if isinstance(document, list):
+        return document
+    nested = [part for part in document.values() if isinstance(part, list | dict)]
+    found = [
+        part for part in nested if isinstance(part, list) and part and isinstance(part[0], dict)
+    ]
+    if len(found) == 1 or not nested:
+        return found[0] if found else [document]
+    raise InputError(
         f"{name} is one JSON object, not a record for each row. With pandas, save it by "
         "to_json(path, orient='records', lines=True)."
     )

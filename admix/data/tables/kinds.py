@@ -39,6 +39,7 @@ _CONTACT_NAME = re.compile(
 )
 _PADDED, _DIALLED = re.compile(r"0[0-9]{4,}"), re.compile(r"\+[0-9][0-9 ]{8,}")
 _SERIAL_DATES, _RECENT_DATES = (10_000, 60_000), (36_526, 51_136)  # in days from 1900; 2000 to 2039
+_UNIX_TIMES = 946_684_800, 2_208_988_800  # in seconds; 2000 to 2039
 _FEWEST_COUNTED = 10
 MOST_LEVELS = 50
 
@@ -95,12 +96,13 @@ def resemblance(column: Sequence[str]) -> str | None:
     """What else than amounts a column of numbers may be, by its values alone."""
     given = [cell for cell in above_totals(column) if cell.strip()]
     whole = _leading_whole_numbers(given)
-    if (
-        len(whole) < max(len(given), _FEWEST_COUNTED)
-        or sum(n % 10 == 0 for n in whole) > len(whole) / 2
-    ):
+    if len(whole) < max(len(given), _FEWEST_COUNTED):
         return None
     least, most = min(whole), max(whole)
+    if _is_unix_time(least, most):
+        return "times counted from 1970"
+    if sum(n % 10 == 0 for n in whole) > len(whole) / 2:
+        return None
     if _RECENT_DATES[0] <= least < most <= _RECENT_DATES[1]:
         return "a spreadsheet's dates"
     if 10**8 <= least < 10**15 and len(str(least)) == len(str(most)):
@@ -114,7 +116,14 @@ def _words(name: str) -> str:
 
 def _is_serial_date(name: str, least: float, most: float) -> bool:
     is_named = _MOMENT_NAME.search(_words(name)) and not re.search(r"\bper\b|update", _words(name))
-    return bool(is_named) and _SERIAL_DATES[0] <= least <= most <= _SERIAL_DATES[1]
+    is_days = _SERIAL_DATES[0] <= least <= most <= _SERIAL_DATES[1]
+    return bool(is_named) and (is_days or _is_unix_time(least, most))
+
+
+def _is_unix_time(least: float, most: float) -> bool:
+    """In milliseconds or less, as JSON has them. Seconds could as well be amounts."""
+    first, last = _UNIX_TIMES
+    return any(first * unit <= least <= most <= last * unit for unit in (1e3, 1e6, 1e9))
 
 
 def _code_kind(name: str, values: list[str]) -> Kind | None:

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from admix.data.spool import scratch_error
 from admix.data.tables.cells import NumberFormat
-from admix.data.tables.columnar import open_feather, open_parquet, open_parts
+from admix.data.tables.columnar import open_arrow_stream, open_feather, open_parquet, open_parts
 from admix.data.tables.json_lines import is_json, open_json
 from admix.data.tables.matrices import open_h5ad, open_matrix_market
 from admix.data.tables.names import listed
@@ -35,8 +35,13 @@ _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\xfd7zXZ\0": lzma.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
-_ZIP, _NPY, _PARQUET = b"PK\x03\x04", b"\x93NUMPY", (b"PAR1\x15", b"PAR1\0")
-_XLS, _FEATHER, _HDF5 = b"\xd0\xcf\x11\xe0", b"ARROW1\0", b"\x89HDF"
+_ZIP, _XLS, _HDF5 = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF"
+_TYPED = {
+    b"\x93NUMPY": open_npy,
+    b"ARROW1\0": open_feather,
+    b"\xff\xff\xff\xff": open_arrow_stream,
+    **dict.fromkeys([b"PAR1\x15", b"PAR1\0"], open_parquet),
+}
 _WHOLE_SHEETS, _BYTES_PER_XML_BYTE = {"content.xml", "xl/workbook.bin"}, 4
 _REFUSED = {
     b"FEA1": "a Feather file of version 1. Save it again, or as Parquet",
@@ -137,7 +142,7 @@ def _source(
             raise InputError(f"{name} is {reason}.")
     if start.lower().startswith(b"%%matrixmarket"):
         return open_matrix_market(file, name, numbers)
-    if not (package_of(start) or start.startswith((_ZIP, _XLS, _NPY, _FEATHER, _HDF5, *_PARQUET))):
+    if not (package_of(start) or start.startswith((_ZIP, _XLS, _HDF5, *_TYPED))):
         return (open_json if is_json(start) else open_text)(file, name, numbers, options)
     file = file if file is packed else _copied(file, stack)
     if start.startswith((_ZIP, _XLS)):
@@ -150,7 +155,6 @@ def _source(
         return open_h5ad(file, name, numbers, options, stack)
     if package_of(start):
         return open_package(file, name, numbers, options)
-    typed = {_NPY: open_npy, _FEATHER: open_feather}
-    return next((own for magic, own in typed.items() if start.startswith(magic)), open_parquet)(
+    return next(own for magic, own in _TYPED.items() if start.startswith(magic))(
         file, name, numbers
     )

@@ -18,6 +18,7 @@ _KINDS = {
     rb"\$FL[23]": ("sav", "SPSS"),
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": ("dta", "Stata"),
     rb"\0{12}\xc2\xea\x81\x60": ("sas7bdat", "SAS"),
+    rb"(?s).{0,60}SPSS PORT FILE": ("por", "SPSS portable"),
     rb"HEADER RECORD\*{7}LIB": ("xport", "SAS transport"),
 }
 _BYTES_PER_CELL = 32
@@ -34,18 +35,18 @@ def open_package(
     """Declared missing values are gaps. A column whose every value has a label is a category."""
     import pyreadstat
 
-    suffix, called = package_of(file.read(64)) or ("", "")
+    suffix, called = package_of(file.read(128)) or ("", "")
 
     # The format states no number of rows, but is made of records of 80 bytes.
     if suffix == "xport" and file.seek(0, os.SEEK_END) % 80:
         raise EOFError("it ends inside a record")
 
+    encoding = {"encoding": options.encoding} if options.encoding and suffix != "por" else {}
+
     def read(**arguments: Any) -> Any:
         file.seek(0)
         try:
-            return getattr(pyreadstat, f"read_{suffix}")(
-                file, encoding=options.encoding, **arguments
-            )
+            return getattr(pyreadstat, f"read_{suffix}")(file, **encoding, **arguments)
         except (
             pyreadstat.ReadstatError,
             pyreadstat.PyreadstatError,

@@ -9,6 +9,7 @@ from functools import cache
 import anndata
 import numpy as np
 import pandas as pd
+import polars
 import pyreadstat
 import pytest
 import xlwt
@@ -73,6 +74,7 @@ WRITERS = {
     "dta": lambda path: TABLE.astype({"kind": "category"}).to_stata(path, write_index=False),
     "dta 118": lambda path: TABLE.to_stata(path, write_index=False, version=118),
     "xpt": lambda path: pyreadstat.write_xport(TABLE, path),
+    "por": lambda path: pyreadstat.write_por(TABLE, path),
     "xls": xls,
     "ods": lambda path: TABLE.to_excel(path, index=False, engine="odf"),
     "jsonl": lambda path: TABLE.to_json(path, orient="records", lines=True),
@@ -81,6 +83,10 @@ WRITERS = {
         "\r\n".join(json.dumps({"size": row}) for row in IRIS.to_dict("records")), "utf-16"
     ),
     "feather": TABLE.to_feather,
+    "arrow stream": lambda path: polars.from_pandas(TABLE).write_ipc_stream(path),
+    "wrapped json": lambda path: path.write_text(
+        json.dumps({"n": 150, "rows": TABLE.to_dict("records")})
+    ),
     "parts": spark,
     "partitions": lambda path: TABLE.to_parquet(path, partition_cols=["kind"]),
     "h5ad": h5ad,
@@ -150,7 +156,7 @@ def test_value_labels_and_declared_missing_values(path):
 
 
 def test_json_records_may_lack_keys_but_not_gain_them_late(read):
-    table = read('{"a": 1, "b": "n/a"}\n\n{"b": 2.5}\n{"b": 3, "a": null}\n')
+    table = read('// exported\n{"a": 1, "b": "n/a"}\n\n{"b": 2.5}\n{"b": 3, "a": null}\n')
     assert_array_equal(table.blocks[0], [[1, np.nan], [np.nan, 2.5], [np.nan, 3]])
     for text, message in [
         ('{"a": 1}\n' * 1200 + '{"a": 1, "z": 2}\n', "'z' only after"),

@@ -137,6 +137,12 @@ def test_dates_postcodes_and_phones_are_left_out_or_flagged(saved):
     assert [notice.split("'")[1] for notice in notices if "--drop" in notice] == ["p", "q", "r"]
 
 
+def test_times_from_1970_are_left_out_or_flagged(saved):
+    seconds = 1_577_836_800 + 86_400 * np.arange(150)
+    table = saved(IRIS.assign(created_at=seconds * 10**6, when=seconds * 1000, seen=seconds * 1000))
+    assert table.columns == [*"abcd", "seen"] and "from 1970" in said(table)
+
+
 @pytest.mark.parametrize("code", [-999, 9999, 99])
 def test_a_code_for_missing_gets_a_notice(saved, code):
     frame = IRIS.assign(b=IRIS.b.mask(IRIS.index % 30 == 0, code), age=np.arange(150) % 70 + 30)
