@@ -86,11 +86,10 @@ def report_iterations(n: int, budget: float) -> None:
     for d, k in SHAPES:
         x = skewed_rows(n, d, k)
         for backend in ["native"] * bool(_native.VARIANTS) + ["tensor"]:
-            # The skew families have no fused pass.
-            families = ["gaussian", "t"] + ["skew-normal", "skew-t"] * (backend == "tensor")
+            families = "gaussian", "t", "skew-normal", "skew-t"
             gaussian, *others = (iteration_seconds(x, k, f, backend, budget) for f in families)
-            ratios = [f"{seconds / gaussian:.2f}×" for seconds in others] + ["", ""]
-            rows.append([d, k, backend, f"{gaussian * 1e3:.1f}", *ratios[:3]])
+            ratios = [f"{seconds / gaussian:.2f}×" for seconds in others]
+            rows.append([d, k, backend, f"{gaussian * 1e3:.1f}", *ratios])
     header = ["d", "k", "backend", "Gaussian, ms", "t", "skew-normal", "skew-t"]
     print_table(f"One EM iteration on {n:,} rows, against a Gaussian one; q = 1", header, rows)
 

@@ -257,7 +257,7 @@ def real_cases(data_dir: Path | None) -> Iterator[Case]:
     def read(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
         assert data_dir is not None
         table = pd.read_csv(data_dir / f"{name}.csv")
-        return table.drop(columns="label").to_numpy(float), table["label"].to_numpy()
+        return table.drop(columns="label").to_numpy(float), pd.factorize(table["label"])[0]
 
     yield Case("Iris", lambda seed: datasets.load_iris(return_X_y=True), (0.922, 0.903, 0.903), 1)
     yield Case("Wine", lambda seed: datasets.load_wine(return_X_y=True), (0.570, 0.375, 0.462), 1)
