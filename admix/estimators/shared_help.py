@@ -50,7 +50,7 @@ def with_shared_arguments(docstring: str | None, only: Collection[str] | None = 
     entries = re.findall(r"(?m)^ {8}(\w+)(:.*\n(?: {12}.*\n)*)", _ARGUMENTS)
     chosen = "".join(f"        {name}{text}" for name, text in entries if name in (only or ()))
     shared = _ARGUMENTS if only is None else chosen
-    own, _, example = (docstring or "").partition("Example:")
+    own, _, example = (docstring or "").partition("Examples:")
     # Python 3.13 strips a docstring's indent, and earlier versions keep it.
     shared = shared if own.endswith(" ") else re.sub(r"(?m)^    ", "", shared)
-    return f"{own.rstrip()}\n{shared}\n{own.rpartition(chr(10))[2]}Example:{example}"
+    return f"{own.rstrip()}\n{shared}\n{own.rpartition(chr(10))[2]}Examples:{example}"
