@@ -47,7 +47,8 @@ def h5ad(path):
         index=str
     )
     data = anndata.AnnData(sparse.csr_matrix(IRIS), notes, obsm={"X_pca": IRIS.to_numpy()[:, :2]})
-    data.write_h5ad(path)
+    with anndata.settings.override(allow_write_nullable_strings=True):  # which pandas 3 has
+        data.write_h5ad(path)
 
 
 def mtx(path):
