@@ -1,10 +1,8 @@
 """Components in which each group of columns has its own family."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from inspect import signature
-from numbers import Integral
 from typing import Any, Self, cast
 
 import numpy as np
@@ -16,12 +14,11 @@ from admix.data.profile import Profile
 from admix.errors import InputError
 from admix.models.exponential_families.base import ExponentialFamily
 from admix.models.family import Expectation, Family
+from admix.models.product_groups import EXAMPLE, parse_groups, well_formed
 from admix.models.registry import family_class, register
 from admix.models.reported import Reported
 from admix.models.statistics import Statistics, Sums
 from admix.models.units import Units, prefixed
-
-_EXAMPLE = '[{"family": "gaussian", "columns": [0, 1]}, {"family": "poisson", "columns": [2]}]'
 
 
 @register
@@ -51,7 +48,7 @@ class Product(Family):
         self, n_components: int, n_features: int, groups: Sequence[Mapping[str, Any]] = ()
     ) -> None:
         super().__init__(n_components, n_features)
-        parsed = _parse(groups, n_features)
+        parsed = parse_groups(groups, n_features)
         self.columns = [columns for _, columns, _ in parsed]
         self.parts = nn.ModuleList(
             kind(n_components, len(columns), **options) for kind, columns, options in parsed
@@ -62,11 +59,11 @@ class Product(Family):
     @classmethod
     def for_data(cls, n_components: int, profile: Profile, **options: Any) -> Self:
         for unknown in sorted(set(options) - {"groups"}):
-            raise InputError(f"The product family takes groups, not {unknown!r}: {_EXAMPLE}.")
+            raise InputError(f"The product family takes groups, not {unknown!r}: {EXAMPLE}.")
         return cls.from_parameters(
             [
                 (kind.for_data(n_components, profile.select(columns), **params), columns)
-                for kind, columns, params in _parse(options.get("groups"), profile.n_features)
+                for kind, columns, params in parse_groups(options.get("groups"), profile.n_features)
             ]
         )
 
@@ -74,7 +71,7 @@ class Product(Family):
     def coded_columns(cls, options: Mapping[str, Any]) -> list[str]:
         return [
             name
-            for group in _well_formed(options)
+            for group in well_formed(options)
             if family_class(group["family"]).coded_columns(group.get("params") or {})
             for name in group["columns"]
             if isinstance(name, str)
@@ -86,7 +83,7 @@ class Product(Family):
     ) -> dict[str, Any]:
         positions = {name: index for index, name in enumerate(columns or [])}
         groups = []
-        for group in _well_formed(options):
+        for group in well_formed(options):
             given = group["columns"]
             if absent := [
                 name for name in given if isinstance(name, str) and name not in positions
@@ -362,63 +359,3 @@ def _described(parts: Sequence[tuple[Family, Sequence[int]]]) -> list[dict[str, 
         {"family": part.name, "columns": list(columns), "params": part.options()}
         for part, columns in parts
     ]
-
-
-def _well_formed(options: Mapping[str, Any]) -> Sequence[Mapping[str, Any]]:
-    """The groups, or none if any is malformed, which `_parse` reports."""
-    groups = options.get("groups")
-    is_sound = isinstance(groups, list | tuple) and all(
-        isinstance(group, Mapping)
-        and "family" in group
-        and isinstance(group.get("columns"), Iterable)
-        for group in groups
-    )
-    return options["groups"] if is_sound else []
-
-
-def _parse(groups: Any, n_features: int) -> list[tuple[type[Family], list[int], dict[str, Any]]]:
-    if not groups or not isinstance(groups, list | tuple):
-        raise InputError(f"The product family needs the option groups, such as {_EXAMPLE}.")
-    parsed = [_parse_group(group, n_features) for group in groups]
-    uses = Counter(column for _, columns, _ in parsed for column in columns)
-    for column in range(n_features):
-        if uses[column] != 1:
-            raise InputError(
-                f"Column {column} is listed {uses[column]} times in the product family's groups. "
-                "Put every column in exactly one group."
-            )
-    return parsed
-
-
-def _parse_group(group: Any, n_features: int) -> tuple[type[Family], list[int], dict[str, Any]]:
-    if not (
-        isinstance(group, Mapping)
-        and set(group) - {"params"} == {"family", "columns"}
-        and isinstance(group["family"], str)
-        and isinstance(group.get("params") or {}, Mapping)
-    ):
-        raise InputError(
-            f"The group {group!r} must have a family's name, its columns and, if needed, a "
-            f"dictionary params, as in {_EXAMPLE}."
-        )
-    kind, columns = family_class(group["family"]), group["columns"]
-    if kind is Product:
-        raise InputError("A product cannot hold another. List all the groups in one.")
-    if kind.is_variational:
-        raise InputError(f"A product cannot hold the {kind.name} family. Use gaussian.")
-    columns = columns.tolist() if hasattr(columns, "tolist") else columns
-    if not (
-        isinstance(columns, list | tuple | range)
-        and columns
-        and all(isinstance(j, Integral) and 0 <= int(j) < n_features for j in columns)
-    ):
-        raise InputError(
-            f"The {kind.name} group's columns are {columns!r}. Give a list of numbers from 0 to "
-            f"{n_features - 1}."
-        )
-    options = dict(group.get("params") or {})
-    try:
-        signature(kind).bind_partial(1, 1, **options)
-    except TypeError as error:
-        raise InputError(f"The params of the {kind.name} group do not fit it: {error}.") from None
-    return kind, [int(column) for column in columns], options
