@@ -65,7 +65,9 @@ class Analyses:
         self.found: dict[str, Any] = {}
         self.failures: list[str] = []
 
-    def run(self, fitted: "Fitted", data: "Data", rows: "Input", spec: "FitSpec") -> None:
+    def run(self, fitted: "Fitted", data: "Data", spec: "FitSpec") -> None:
+        from admix.fitting import read
+
         args = self.args
         steps: list[tuple[Any, str, Callable[[], None]]] = [
             (args.fit_table, "--fit-table", lambda: self._fit_table(rows, spec)),
@@ -77,6 +79,9 @@ class Analyses:
                 lambda: self._three_step(fitted, data, rows),
             ),
         ]
+        if not any(is_asked for is_asked, _, _ in steps):
+            return
+        rows = read(data.input, spec)
         for is_asked, flag, step in steps:
             try:
                 if is_asked:

@@ -178,12 +178,9 @@ class _Run:
 
     def analyse(self) -> None:
         """Ctrl-C ends the analyses, and keeps the fit and those that are done."""
-        from admix import fitting
-
         try:
             if not self.is_cut_short:
-                rows = fitting.read(self.data.input, self.spec)
-                self.analyses.run(self.fitted, self.data, rows, self.spec)
+                self.analyses.run(self.fitted, self.data, self.spec)
         except KeyboardInterrupt:
             self.is_cut_short = True
 

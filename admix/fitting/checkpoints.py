@@ -96,7 +96,7 @@ def fingerprint(
         "annealing": list(settings.temperatures[:-1]),
         "loss": [term.name for _, term in settings.loss.terms()],
         "loss factors": [
-            f"{factor:g} {term.extra_repr()}" for factor, term in spec.settings().loss.terms()
+            f"{factor:g} {term.extra_repr()}" for factor, term in settings.loss.terms()
         ],
         "random_state": int(spec.random_state) if is_seeded else None,
         "init_params": None if spec.init_params == "auto" else spec.init_params,

@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -86,8 +87,8 @@ class Scorer:
         self.model, self.assignment, self.backend = model, assignment, backend
         self.source = source.replace(dtype=model.logits.dtype, device=model.logits.device)
         self.is_native = kernels.choose_backend(backend, self.source.device) == "native"
-        fused, with_gaps = (self._fused(assignment, gaps) for gaps in (False, True))
-        self.is_fused, self.takes_gaps = fused is not None, with_gaps is not None
+        fused = self._fused(assignment, False)
+        self.is_fused = fused is not None
         is_copied = fused is not None and is_widened(self.source, fused)
         self._most_rows = max(_MIXED_CELLS // model.n_features, 16) if is_copied else None
         self._shows_gaps = (
@@ -95,6 +96,10 @@ class Scorer:
         )
         if not checked:
             check_support(model.components, self.source)
+
+    @cached_property
+    def takes_gaps(self) -> bool:
+        return self._fused(self.assignment, True) is not None
 
     def chunks(self, max_rows: int | None = None) -> Iterator[tuple[Rows, bool]]:
         """Chunks of a size that suits the model, and whether each has missing cells."""

@@ -129,7 +129,7 @@ def _leaves(leaf: _Leaf, column: pa.Array, file: str) -> Iterator[_Leaf]:
 
 def _vector_length(column: pa.Array) -> int:
     """That of most lists of numbers; 0 if they vary as lists of things do, or are no such lists."""
-    if not (any(test(column.type) for test in _LISTS) and _is_numeric(column.type.value_type)):
+    if not _is_list_of_numbers(column.type):
         return 0
     lengths = Counter(pc.list_value_length(column).drop_null().to_pylist())
     usual, count = lengths.most_common(1)[0] if lengths else (0, 0)
@@ -158,7 +158,7 @@ def _matrix(column: pa.Array, leaf: _Leaf, file: str, first_row: int) -> np.ndar
     is_given, name = np.asarray(column.is_valid()), shown(leaf.name.rpartition("[")[0])
     if not is_given.any():
         return np.full((len(column), leaf.length), np.nan)
-    if not (any(test(column.type) for test in _LISTS) and _is_numeric(column.type.value_type)):
+    if not _is_list_of_numbers(column.type):
         raise InputError(
             f"{file}, from row {first_row}: {name} holds other things than vectors of numbers."
         )
@@ -172,6 +172,10 @@ def _matrix(column: pa.Array, leaf: _Leaf, file: str, first_row: int) -> np.ndar
     matrix = np.full((len(column), leaf.length), np.nan, values.dtype)
     matrix[is_given] = values.reshape(-1, leaf.length)
     return matrix
+
+
+def _is_list_of_numbers(kind: pa.DataType) -> bool:
+    return any(test(kind) for test in _LISTS) and _is_numeric(kind.value_type)
 
 
 def _is_numeric(kind: pa.DataType) -> bool:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice
 from typing import IO, Any
 
 import pyarrow as pa
@@ -20,6 +20,7 @@ _REMARK = r"\s*(?://|#|```)"
 _START = re.compile(
     rf"(?:{_REMARK}.*\n)*" r'\s*(\{\s*"|\[\s*(\{\s*"|\[|-?[0-9][^\]\n]*,[^\]\n]*\]\s*(\n|$)))'
 )
+_DOCUMENT = re.compile(rb"\s*(\[\s*([\[{]|$)|\{\s*$)")  # the first line of one JSON value
 _ROWS_NAMED_BY, _MOST_ROWS = 1000, 4096
 _PARSED_BYTES = 10  # of memory, for each byte of text
 
@@ -32,9 +33,17 @@ def is_json(start: bytes) -> bool:
 
 
 def open_json(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOptions) -> RawTable:
-    def records() -> Iterator[dict[str, Any]]:
+    def lines() -> Iterator[tuple[int, bytes]]:
         file.seek(0)
-        for value in _values(line_blocks(file, name, options.encoding, []), name):
+        return _lines(line_blocks(file, name, options.encoding, []))
+
+    head = [line for _, line in islice(lines(), 2)]
+    is_one_object = len(head) == 1 and head[0].lstrip().startswith(b"{")
+    is_document = is_one_object or _DOCUMENT.match(head[0])
+    whole = _records_in(_document(lines(), name), name) if is_document else None
+
+    def records() -> Iterator[dict[str, Any]]:
+        for value in _each_line(lines(), name) if whole is None else whole:
             yield value if isinstance(value, dict) else {"x": value}
 
     fields = list(
@@ -57,19 +66,15 @@ def open_json(file: IO[bytes], name: str, numbers: NumberFormat, options: ReadOp
     return open_batches(name, fields, batches, numbers)
 
 
-def _values(blocks: Iterator[bytes], name: str) -> Iterator[Any]:
+def _lines(blocks: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
+    """With their numbers, and without blanks and remarks."""
     is_remark = re.compile(_REMARK.encode()).match
     numbered = enumerate((line for block in blocks for line in block.splitlines()), 1)
-    lines = ((number, line) for number, line in numbered if line.strip() and not is_remark(line))
-    head = list(islice(lines, 2))
-    if (
-        len(head) == 1
-        and head[0][1].lstrip().startswith(b"{")
-        or re.match(rb"\s*(\[\s*([\[{]|$)|\{\s*$)", head[0][1])
-    ):
-        yield from _records_in(_document(head[0][1], chain(head[1:], lines), name), name)
-        return
-    for number, line in chain(head, lines):
+    return ((number, line) for number, line in numbered if line.strip() and not is_remark(line))
+
+
+def _each_line(lines: Iterator[tuple[int, bytes]], name: str) -> Iterator[Any]:
+    for number, line in lines:
         try:
             yield json.loads(line)
         except (ValueError, RecursionError) as error:
@@ -78,9 +83,9 @@ def _values(blocks: Iterator[bytes], name: str) -> Iterator[Any]:
             ) from None
 
 
-def _document(first: bytes, rest: Iterator[tuple[int, bytes]], name: str) -> Any:
-    text = bytearray(first)
-    for number, line in rest:
+def _document(lines: Iterator[tuple[int, bytes]], name: str) -> Any:
+    text = bytearray(next(lines)[1])
+    for number, line in lines:
         text += b"\n" + line
         if number % 2**16 == 0:
             check_memory(name, _PARSED_BYTES * len(text), "JSON Lines")

@@ -50,16 +50,17 @@ class ColumnRoles:
         self.dropped = set(names.require(options.drop, "--drop"))
         self.roles = self._find_roles(names)
         asked = [name for name in options.categorical if name != "*"]
-        asked += self._categories_in(source) if options.find_categories else []
+        is_guessing = options.columns is None or options.find_categories or options.find_id
+        kinds = _kinds(source, names) if is_guessing or options.extra else []
+        asked += self._categories_in(source, kinds) if options.find_categories else []
         extra = names.require(options.extra)
-        kinds = _kinds(source, names) if extra else []
         asked += [
             names.all[j] for j in extra if kinds[j] in _CODED_KINDS or _holds_words(source, j)
         ]
         if options.columns is None:
             names.require(asked, "--categorical")
             chosen = self._choose(
-                source, {*extra, *(names.find(n) for n in [*asked, *(options.levels or ())])}
+                source, kinds, {*extra, *(names.find(n) for n in [*asked, *(options.levels or ())])}
             )
             self.features = [names.all[j] for j in chosen]
         else:
@@ -77,7 +78,7 @@ class ColumnRoles:
                 self.categorical.add(j)
                 self.saved_levels[j] = levels
         self.identifier = (
-            self._find_identifier(source) if options.find_id and not options.id else None
+            self._find_identifier(source, kinds) if options.find_id and not options.id else None
         )
 
     def locate_columns(self, source: RawTable) -> Positions:
@@ -100,11 +101,11 @@ class ColumnRoles:
         )
         return positions
 
-    def _find_identifier(self, source: RawTable) -> str | None:
+    def _find_identifier(self, source: RawTable, kinds: list[Kind]) -> str | None:
         """A column with a different value in each of the first rows; a named one if there is any."""
         names, found = self.names, []
         taken = {*self.roles.values(), *map(names.find, self.features)}
-        for j, kind in enumerate(_kinds(source, names) if len(taken) < len(names.all) else ()):
+        for j, kind in enumerate(kinds if len(taken) < len(names.all) else ()):
             cells = [cell.strip() for cell in above_totals(source.sample[j])]
             is_distinct = (
                 len(set(cells) - {""}) == len(cells) and max(map(len, cells), default=0) < 80
@@ -113,13 +114,13 @@ class ColumnRoles:
                 found.append((j in names.blank, not is_identifier_name(names.all[j]), j))
         return names.all[min(found)[2]] if found else None
 
-    def _categories_in(self, source: RawTable) -> list[str]:
+    def _categories_in(self, source: RawTable, kinds: list[Kind]) -> list[str]:
         names, columns = self.names, self.options.columns
         free = set(range(len(names.all)) if columns is None else map(names.find, columns))
         free -= self.dropped | set(self.roles.values())
         return [
             names.all[j]
-            for j, kind in enumerate(_kinds(source, names))
+            for j, kind in enumerate(kinds)
             if j in free and kind in _CODED_KINDS and looks_categorical(source.sample[j])
         ]
 
@@ -129,9 +130,10 @@ class ColumnRoles:
         roles = {n: names.require([n], flag)[0] for flag, n in single.items() if n is not None}
         return roles | dict(zip(options.id, names.require(options.id, "--id"), strict=True))
 
-    def _choose(self, source: RawTable, categorical: set[int | None]) -> list[int]:
+    def _choose(
+        self, source: RawTable, kinds: list[Kind], categorical: set[int | None]
+    ) -> list[int]:
         names, taken = self.names, self.dropped | set(self.roles.values())
-        kinds = _kinds(source, names)
         free = [j for j in range(len(kinds)) if j not in taken]
         kept = (*_FEATURE_KINDS, *(_CODED_KINDS if "*" in self.options.categorical else ()))
         chosen = [j for j in free if kinds[j] in kept or j in categorical]

@@ -38,7 +38,7 @@ class Spelling(NamedTuple):
         if self.unit == _DURATION:
             return _seconds(cell.strip())
         found = quantity(cell)
-        return found.digits if found and _same(found.unit) == _same(self.unit) else None
+        return found.digits if found and is_same_unit(found.unit, self.unit) else None
 
 
 def with_spellings(source: RawTable) -> RawTable:
@@ -82,9 +82,8 @@ def unit_notices(units: dict[str, str]) -> list[str]:
     ]
 
 
-def is_same_unit(first: str | None, second: str | None) -> bool:
-    """A file that gives none may keep it in its types, or in its cells' formats."""
-    return first is None or second is None or _same(first) == _same(second)
+def is_same_unit(first: str, second: str) -> bool:
+    return _same(first) == _same(second)
 
 
 def _spelling(cells: Sequence[str], numbers: NumberFormat) -> Spelling | None:

@@ -65,7 +65,7 @@ class Table:
                     np.nan_to_num(values, nan=-1).astype(int), levels
                 )
             columns[name] = values
-        blocks = [rewritten(block, lambda x: x[:, kept]) for block in self.blocks]
+        blocks = [rewritten(own, lambda x: x[:, kept]) if gone else own for own in self.blocks]
         rest = replace(self, blocks=blocks, columns=[self.columns[j] for j in kept])
         return rest, pd.DataFrame(columns)
 

@@ -37,7 +37,8 @@ def count_summaries(tail: np.ndarray, sums: np.ndarray, is_marked: np.ndarray) -
         for count in range(min(MOST_ROWS, len(tail) - _FEWEST_ABOVE), 0, -1):
             above, last = tail[:-count], tail[-count:]
             total, n = sums - column_sums(last)
-            odds = [_odds(row, above, total, n) for row in last]
+            unit_above = _unit(above[-100:])
+            odds = [_odds(row, above, unit_above, total, n) for row in last]
             is_sure = [
                 o >= _DECISIVE or (o >= 0 and m)
                 for o, m in zip(odds, is_marked[-count:], strict=True)
@@ -55,15 +56,15 @@ def notice(place: str, count: int) -> str:
     return f"Left out {rows}: the values are totals or means of the rows above. --keep-totals keeps them."
 
 
-def _odds(row: np.ndarray, above: np.ndarray, total: np.ndarray, n: np.ndarray) -> float:
+def _odds(
+    row: np.ndarray, above: np.ndarray, unit_above: np.ndarray, total: np.ndarray, n: np.ndarray
+) -> float:
     """The log odds against chance that the row holds sums or means; negative if it does not."""
     unit, mean = _unit(row[None]), total / n
     slack = 0.51 * unit + 1e-6 * abs(row)
-    is_mean = abs(row - mean) <= slack + 0.51 * _unit(above[-100:]) / np.sqrt(n)
+    is_mean = abs(row - mean) <= slack + 0.51 * unit_above / np.sqrt(n)
     # The figures above may have been rounded after they were added.
-    is_total = abs(row - total) <= slack + np.minimum(
-        np.sqrt(n) * _unit(above[-100:]), 2e-3 * abs(total)
-    )
+    is_total = abs(row - total) <= slack + np.minimum(np.sqrt(n) * unit_above, 2e-3 * abs(total))
     if not _is_most(is_mean | is_total, row):
         return -1.0
     spread = np.nanstd(above, 0)
@@ -86,9 +87,12 @@ def _is_most(matches: np.ndarray, row: np.ndarray) -> bool:
 def _unit(values: np.ndarray) -> np.ndarray:
     """The last decimal place that each column uses."""
     unit = np.zeros(values.shape[1])
-    for places in range(9, -1, -1):
-        is_round = ~(
-            abs(values - values.round(places)) > 1e-7 * 10.0**-places + 1e-15 * abs(values)
-        )
-        unit[is_round.all(0)] = 10.0**-places
+    for places in range(10):
+        # One row rules most columns out, which spares a wide table the rest.
+        likely = np.flatnonzero((unit == 0) & _is_round(values[0], places))
+        unit[likely[_is_round(values[:, likely], places).all(0)]] = 10.0**-places
     return unit
+
+
+def _is_round(values: np.ndarray, places: int) -> np.ndarray:
+    return ~(abs(values - values.round(places)) > 1e-7 * 10.0**-places + 1e-15 * abs(values))
