@@ -1,7 +1,6 @@
 """From a raw table to a `Fitted` whose components are its groups."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from admix.clustering.rare import with_far_group
 from admix.clustering.result import Clusters
 from admix.clustering.search import find_groups
 from admix.data.cells import Grid, grid_of
-from admix.data.inputs import Input, Schema
+from admix.data.inputs import Input
 from admix.data.profile import has_gaps
 from admix.data.sampling import distinct, draw
 from admix.data.source import Rows, Source
@@ -82,7 +81,7 @@ def cluster(
     if schema.columns is not None:
         x = x[:, used]
         schema, encoding = (
-            _narrowed(schema, used),
+            schema.among(used),
             encoding._replace(column=np.searchsorted(used, encoding.column)),
         )
     model = Clusters.mixture(
@@ -154,9 +153,3 @@ def _steps_and_blocks(
     is_level = ~np.isnan(encoding.level)
     steps = np.where(is_level, 1.0, (grid.step * is_on_grid)[encoding.column])
     return steps, np.where(np.bincount(encoding.column)[encoding.column] > 1, encoding.column, -1)
-
-
-def _narrowed(schema: Schema, kept: list[int]) -> Schema:
-    names = [schema.names[j] for j in kept]
-    levels = {name: found for name, found in schema.levels.items() if name in names}
-    return replace(schema, n_features=len(names), columns=names, levels=levels)

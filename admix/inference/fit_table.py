@@ -37,8 +37,7 @@ def fit_table(
     )
     needed = sorted({*counts, *(k - 1 for k in counts if n_draws and k > 1)})
     seed = data.source.peers.first(arguments.seed_from(random_state))
-    own_seed = seed if spec.random_state is None else spec.random_state
-    specs = searching(spec.replace(random_state=own_seed), needed)
+    specs = searching(spec, needed, seed)
     space, fits = fits_of(data, specs)
     rows = []
     for k in counts:

@@ -32,10 +32,14 @@ class LikelihoodRatioTest:
     null_statistics: np.ndarray = field(repr=False)
 
 
-def searching(spec: FitSpec, counts: Sequence[int]) -> list[FitSpec]:
-    """Silent fits with these numbers of components, which start from the data alone."""
+def searching(spec: FitSpec, counts: Sequence[int], seed: int) -> list[FitSpec]:
+    """Silent fits with these numbers of components, which start from the data alone.
+
+    `seed` serves where the spec has none.
+    """
     fresh = spec.replace(
         **dict.fromkeys([*GIVEN_VALUES, "init", "previous", "checkpoint"]),
+        random_state=seed if spec.random_state is None else spec.random_state,
         callbacks=(),
         verbose=0,
         resume=False,
@@ -61,8 +65,7 @@ def likelihood_ratio_test(
         raise InputError("The test compares K components with K - 1. Give n_components from 2 up.")
     n_draws = arguments.whole_number("n_bootstrap", n_bootstrap, 1)
     seed = data.source.peers.first(arguments.seed_from(random_state))
-    own_seed = seed if spec.random_state is None else spec.random_state
-    specs = searching(spec.replace(random_state=own_seed), [spec.k - 1, spec.k])
+    specs = searching(spec, [spec.k - 1, spec.k], seed)
     space, fits = fits_of(data, specs)
     return bootstrap_between(space, specs, fits, n_draws, seed)
 

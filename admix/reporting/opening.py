@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from admix.reporting.contrasts import Contrast, standing_out
 from admix.reporting.narrative import Summary, listed
+from admix.reporting.verdict import clusters_by_verdict
 from admix.reporting.wording import NOISE, counted
 
 _GROUPS_TOLD, _TRAITS_TOLD, _NAME_LENGTH = 8, 3, 40
@@ -92,10 +93,7 @@ def _trait(contrast: Contrast, position: int, is_first: bool) -> str:
 def _repeatability(summary: Summary) -> list[str]:
     if "stability" not in summary:
         return ["This run did not test whether the groups would come back in another sample."]
-    by_verdict: dict[str, list[str]] = {}
-    for cluster in summary["clusters"]:
-        by_verdict.setdefault(cluster["verdict"], []).append(str(cluster["cluster"]))
-    clauses = []
+    by_verdict, clauses = clusters_by_verdict(summary), []
     for verdict, own in by_verdict.items():
         if len(by_verdict) == 1:
             who = "each group"

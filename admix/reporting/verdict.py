@@ -24,9 +24,7 @@ def sentences(summary: Summary) -> list[str]:
     """How far to trust the clusters, and what tells them apart."""
     if summary["n_clusters"] == 1:
         return ["All rows are in one cluster.", *_second_choice(summary)]
-    by_verdict: dict[str, list[str]] = {}
-    for cluster in summary["clusters"]:
-        by_verdict.setdefault(cluster["verdict"], []).append(str(cluster["cluster"]))
+    by_verdict = clusters_by_verdict(summary)
     clauses = [
         f"cluster {own[0]} is {verdict}"
         if len(own) == 1
@@ -46,6 +44,13 @@ def sentences(summary: Summary) -> list[str]:
             "The number of clusters was given, and even one cloud can be cut reproducibly."
         )
     return found + _second_choice(summary)
+
+
+def clusters_by_verdict(summary: Summary) -> dict[str, list[str]]:
+    by_verdict: dict[str, list[str]] = {}
+    for cluster in summary["clusters"]:
+        by_verdict.setdefault(cluster["verdict"], []).append(str(cluster["cluster"]))
+    return by_verdict
 
 
 def telling_columns(summary: Summary) -> list[str]:
