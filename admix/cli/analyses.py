@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from admix.data.inputs import Input
     from admix.fitting import FitSpec, Fitted
 
-TABLES = ("estimates", "fit_table", "three_step")  # each is also a CSV file
 
 _TEST_DRAWS, _ERROR_DRAWS = 99, 200
 

@@ -63,8 +63,8 @@ def run(args: argparse.Namespace) -> None:
         save(folder.model, Saved(fitted, ESTIMATOR, arguments))
         write_csv(folder.assignments, with_row_numbers(assignments(fitted, data), data))
         folder.write_summary(summary)
-        others = folder.estimates, folder.fit_table, folder.three_step
-        for stale in (folder.checkpoint, folder.selection, *others, *folder.events()):
+        folder.write_tables({})
+        for stale in folder.checkpoint, *folder.events():
             stale.unlink(missing_ok=True)  # They describe the run that --overwrite has replaced.
         folder.write_pictures(fitted, summary, data.sample(PICTURED_ROWS)[0])
     print(json.dumps(summary) if args.json else format_summary(summary), flush=True)

@@ -2,23 +2,20 @@
 
 import argparse
 import json
-import signal
 import sys
-import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import pairwise
-from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from admix.cli import fit_flags, ranks
-from admix.cli.analyses import TABLES, Analyses
+from admix.cli.analyses import Analyses
 from admix.cli.fit_flags import add_arguments
+from admix.cli.interrupts import pausing_interrupts
 from admix.cli.messages import say, shown_warnings
-from admix.cli.outputs import RunFolder, assignments, with_row_numbers
+from admix.cli.outputs import RunFolder, assignments, by_column, with_row_numbers
 from admix.cli.reading import PICTURED_ROWS, Data, levels_of, read_data
 from admix.errors import AdmixWarning, InputError
 
@@ -29,8 +26,6 @@ if TYPE_CHECKING:
     from admix.fitting.selection import Choice
 
 __all__ = ["add_arguments", "run"]
-
-_TEXT_COLUMNS = ("family", "covariance_type", "status", "parameter", "term", "note", "method")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -124,7 +119,7 @@ class _Run:
         from admix import fitting
         from admix.reporting.progress import ProgressBar
 
-        with ProgressBar() as bar, _pausing_interrupts() as pause:
+        with ProgressBar() as bar, pausing_interrupts() as pause:
             self.spec = self.spec.replace(
                 callbacks=[self.logger, bar, pause] if self.is_writer else [pause],
                 checkpoint=self.folder.checkpoint,
@@ -237,15 +232,8 @@ class _Run:
         self._save()
         write_csv(folder.assignments, with_row_numbers(batches, self.data))
         folder.write_summary(summary)
-        if self.choice is None:
-            self.stale.append(folder.selection)
-        else:
-            write_csv(folder.selection, [_by_column(self.choice.rows)])
-        for name in TABLES:
-            if (rows := summary.get("inference", {}).get(name)) is None:
-                self.stale.append(getattr(folder, name))
-            else:
-                write_csv(getattr(folder, name), [_by_column(rows)])
+        searched = {"selection": self.choice.rows} if self.choice else {}
+        folder.write_tables(searched | summary.get("inference", {}))
         if self.fitted.record.reason != "max_iter" or self.choice is not None:
             self.stale.append(folder.checkpoint)
         for file in self.stale:
@@ -265,16 +253,6 @@ def _by_file(data: Data) -> list["Input"]:
     return [replace(data.input, source=source.between(start, stop)) for start, stop in bounds]
 
 
-def _by_column(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    import numpy as np
-
-    columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
-    return {
-        name: [cell or "" for cell in cells] if name in _TEXT_COLUMNS else np.array(cells, float)
-        for name, cells in columns.items()
-    }
-
-
 def _show(args: argparse.Namespace, summary: dict[str, Any], session: _Run) -> None:
     from admix.reporting.text import format_summary
 
@@ -284,38 +262,10 @@ def _show(args: argparse.Namespace, summary: dict[str, Any], session: _Run) -> N
         if args.command == "select" and session.choice is not None:
             import pandas as pd
 
-            table = pd.DataFrame(_by_column(session.choice.rows))
+            table = pd.DataFrame(by_column(session.choice.rows))
             for name in "n_components", "n_parameters":
                 table[name] = ["" if pd.isna(count) else int(count) for count in table[name]]
             print(table.to_string(index=False, na_rep="", float_format="{:.1f}".format), end="\n\n")
         print(format_summary(summary))
     sys.stdout.flush()
     say(f"wrote {session.folder.path}; open {session.folder.report} to see the clusters.")
-
-
-@contextmanager
-def _pausing_interrupts() -> Iterator[Any]:
-    """A callback after whose first call Ctrl-C waits for the iteration to end, so none is lost."""
-    before = signal.getsignal(signal.SIGINT)
-    pending: list[int] = []
-
-    def note(number: int, frame: FrameType | None) -> None:
-        if pending:
-            raise KeyboardInterrupt
-        pending.append(number)
-
-    def pause(_: object) -> None:
-        if pending:
-            raise KeyboardInterrupt
-        if is_ours and signal.getsignal(signal.SIGINT) is not note:
-            signal.signal(signal.SIGINT, note)
-
-    is_ours = (
-        threading.current_thread() is threading.main_thread()
-        and before is signal.default_int_handler
-    )
-    try:
-        yield pause
-    finally:
-        if is_ours:
-            signal.signal(signal.SIGINT, before)

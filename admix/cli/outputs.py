@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from admix.fitting import Fitted
 
 _CELLS_PER_BATCH = 2**19
+_TEXT_COLUMNS = ("family", "covariance_type", "status", "parameter", "term", "note", "method")
 
 
 class RunFolder:
@@ -104,6 +105,16 @@ class RunFolder:
         with atomic_path(self.summary) as draft:
             draft.write_text(json.dumps(summary, indent=1) + "\n")
 
+    def write_tables(self, tables: dict[str, Any]) -> None:
+        """From rows, by the file's stem. The others go, since they describe a replaced run."""
+        from admix.data.tables import write_csv
+
+        for file in self.selection, self.estimates, self.fit_table, self.three_step:
+            if (rows := tables.get(file.stem)) is None:
+                file.unlink(missing_ok=True)
+            else:
+                write_csv(file, [by_column(rows)])
+
     def write_pictures(self, fitted: "Fitted", summary: dict[str, Any], rows: Any) -> "Figure":
         """The report, and the picture of the clusters, which is returned."""
         from admix import plot
@@ -122,6 +133,16 @@ def check_out_file(out: str | Path | None, overwrite: bool) -> None:
         raise InputError(f"--out needs a file name, but {out} is a folder. Add one.")
     if out is not None and Path(out).exists() and not overwrite:
         raise InputError(f"{out} exists. Give another --out, or --overwrite to replace it.")
+
+
+def by_column(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    import numpy as np
+
+    columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
+    return {
+        name: [cell or "" for cell in cells] if name in _TEXT_COLUMNS else np.array(cells, float)
+        for name, cells in columns.items()
+    }
 
 
 def write_table(args: argparse.Namespace, batches: Iterable[dict[str, Any]]) -> None:

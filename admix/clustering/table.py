@@ -10,7 +10,7 @@ from admix import kernels
 from admix._limits import MAX_COMPONENTS
 from admix.clustering.columns import USED, Encoding, checked_kinds, encode, kinds_of
 from admix.clustering.gaps import filled
-from admix.clustering.groups import memberships
+from admix.clustering.groups import Groups, memberships
 from admix.clustering.rare import with_far_group
 from admix.clustering.result import Clusters
 from admix.clustering.search import find_groups
@@ -50,11 +50,7 @@ def cluster(
     kinds = kinds_of(x, weight, grid, schema, chosen)
     named = dict(zip(schema.names, kinds, strict=True)) | dict(left_out or {})
     if not (used := [j for j, kind in enumerate(kinds) if kind in USED]):
-        raise InputError(
-            f"No column can tell the rows apart (n_samples={data.source.n_rows}; "
-            f"{', '.join(f'{name}: {kind}' for name, kind in list(named.items())[:8])}). Give more "
-            "rows or other columns."
-        )
+        raise _no_column(data.source, named)
     is_sampled, enriched = data.source.n_rows > _sample_size(data.source), None
     if is_sampled:
         is_measured = np.isin(kinds, ["continuous", "count"])
@@ -67,12 +63,7 @@ def cluster(
     is_informed = ~np.isnan(x[:, used]).all(1)
     x, weight, true_weight = x[is_informed], weight[is_informed], true_weight[is_informed]
     x[:, used] = filled(x[:, used], rng)
-    rows = distinct(Rows(torch.from_numpy(encoding.apply(x)), torch.from_numpy(weight)))
-    if k is not None and len(rows.x) < k:
-        raise InputError(
-            f"The data has only {len(rows.x)} distinct rows (n_samples={data.source.n_rows}), too "
-            f"few for n_clusters={k}. Ask for fewer, or leave the number open."
-        )
+    rows = _enough_rows(encoding.apply(x), weight, k, data.source)
     groups = find_groups(rows.x.numpy(), rows.weights().numpy(), steps, blocks, k, seed)
 
     notes, heard = list(groups.notes), set(encoding.column[groups.transform.columns].tolist())
@@ -94,24 +85,7 @@ def cluster(
         notes.append(
             f"The groups were sought in a random {_sample_size(data.source):,} of the rows."
         )
-    found = {
-        "stability": float(groups.stability),
-        "jaccards": np.asarray(groups.jaccards, float).tolist(),
-        "verdicts": list(groups.verdicts),
-        "second_choice": None if groups.second_choice is None else int(groups.second_choice),
-        "is_given": k is not None,
-        "column_kinds": named,
-        "notes": notes,
-    }
-    backend, total = kernels.choose_backend("auto", torch.device("cpu")), data.source.total_weight
-    record = Record(
-        "clustering",
-        backend=backend,
-        reason="converged",
-        n_samples=total,
-        details={"groups": found},
-    )
-    return Fitted(model, schema, record)
+    return Fitted(model, schema, _record(groups, data.source, k is not None, named, notes))
 
 
 def as_fitted(data: Input, fitted: Fitted) -> Input:
@@ -119,6 +93,46 @@ def as_fitted(data: Input, fitted: Fitted) -> Input:
     positions = {name: j for j, name in enumerate(data.schema.names)}
     return Input(
         data.source.with_columns([positions[name] for name in fitted.schema.names]), fitted.schema
+    )
+
+
+def _no_column(source: Source, named: Mapping[str, str]) -> InputError:
+    kinds = ", ".join(f"{name}: {kind}" for name, kind in list(named.items())[:8])
+    return InputError(
+        f"No column can tell the rows apart (n_samples={source.n_rows}; {kinds}). Give more rows "
+        "or other columns."
+    )
+
+
+def _enough_rows(x: np.ndarray, weight: np.ndarray, k: int | None, source: Source) -> Rows:
+    rows = distinct(Rows(torch.from_numpy(x), torch.from_numpy(weight)))
+    if k is not None and len(rows.x) < k:
+        raise InputError(
+            f"The data has only {len(rows.x)} distinct rows (n_samples={source.n_rows}), too "
+            f"few for n_clusters={k}. Ask for fewer, or leave the number open."
+        )
+    return rows
+
+
+def _record(
+    groups: Groups, source: Source, is_given: bool, named: dict[str, str], notes: list[str]
+) -> Record:
+    found = {
+        "stability": float(groups.stability),
+        "jaccards": np.asarray(groups.jaccards, float).tolist(),
+        "verdicts": list(groups.verdicts),
+        "second_choice": None if groups.second_choice is None else int(groups.second_choice),
+        "is_given": is_given,
+        "column_kinds": named,
+        "notes": notes,
+    }
+    backend, total = kernels.choose_backend("auto", torch.device("cpu")), source.total_weight
+    return Record(
+        "clustering",
+        backend=backend,
+        reason="converged",
+        n_samples=total,
+        details={"groups": found},
     )
 
 
