@@ -240,8 +240,8 @@ def _described(choice: _Choice, k: int) -> list[str]:
     if bent := np.count_nonzero(transform.width):
         notes.append(f"Skewed or heavy-tailed columns ({bent}) were put on a log-like scale.")
     if transform.axes is not None:
-        d, q = transform.axes.shape
-        notes.append(f"The {d} columns were reduced to their {q} leading principal components.")
+        q = transform.axes.shape[1]
+        notes.append(f"The columns were reduced to their {q} leading principal components.")
     if choice.cut is not None:
         notes.append(f"{fit.k} Gaussians were joined into {k} clusters, with valleys between them.")
     elif k > 1:

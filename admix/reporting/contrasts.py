@@ -71,7 +71,7 @@ def standing_out(found: list[Contrast], position: int, count: int) -> list[Contr
     by_column: dict[str, Contrast] = {}
     for index in _varied([found[i] for i in best], np.take(strengths, best), count):
         by_column.setdefault(found[best[index]].column, found[best[index]])
-    return list(by_column.values())
+    return [_as_level(contrast, position) for contrast in by_column.values()]
 
 
 def highlights(found: list[Contrast], position: int, count: int) -> list[str]:
@@ -82,6 +82,18 @@ def highlights(found: list[Contrast], position: int, count: int) -> list[str]:
         name = side * (contrast.level is None) + contrast.name(_NAME_LENGTH)
         phrases.append(f"{name} ({contrast.value(position)})")
     return phrases
+
+
+def _as_level(contrast: Contrast, position: int) -> Contrast:
+    """A column of 0 and 1 as the value that the cluster has more of, since its mean is a share."""
+    means = contrast.means
+    # Values of 0 and 1 equal their squares.
+    is_flag = np.nanmax(np.abs(contrast.sds**2 + means**2 - means)) < 1e-9
+    if contrast.level is not None or not is_flag or not 1e-6 < means[-1] < 1 - 1e-6:
+        return contrast
+    if contrast.effects[position] > 0:
+        return contrast._replace(level="1")
+    return contrast._replace(level="0", means=1 - means, effects=-contrast.effects)
 
 
 def _varied(found: list[Contrast], strengths: np.ndarray, count: int) -> list[int]:

@@ -45,3 +45,10 @@ def test_it_says_when_there_are_no_groups_or_their_number_was_given(opening, sho
     text = opening(shoppers[:150], "fit -k 3")
     assert "were divided into 3 groups" in text and "even data without groups" in text
     assert "These are the 8 largest" in opening(shoppers, "fit -k 10 --covariance-type EII")
+
+
+def test_a_column_of_zeros_and_ones_is_told_as_a_share(opening, shoppers):
+    member = np.r_[np.arange(150) < 15, np.arange(50) < 45].astype(int)
+    text = opening(shoppers.assign(member=member, risk=shoppers["spend <$>"] / 1e9), "cluster -k 2")
+    assert "member = 1 in 90% (against 30%)" in text and "member = 0 in 90% (against 70%)" in text
+    assert "higher risk" in text and "higher member" not in text

@@ -48,9 +48,9 @@ def _codes_apart(column: np.ndarray, sign: int) -> list[str]:
         ):
             continue
         gap, widest = values[-count] - others[-1], np.diff(others).max()
-        is_repeated = counts[-count:].sum() >= 3
-        if gap > 1.5 * widest and (
-            gap >= 0.75 * np.ptp(others) or (is_repeated and gap > 3 * widest)
-        ):
+        # Beside other negative values, a pile at -1 is more likely the end of the scale.
+        is_bound = codes == ["-1"] and others[-1] > 0
+        is_piled = counts[-count:].sum() >= 3 and gap > 3 * widest and not is_bound
+        if gap > 1.5 * widest and (gap >= 0.75 * np.ptp(others) or is_piled):
             return codes
     return []

@@ -151,6 +151,16 @@ def test_a_code_for_missing_gets_a_notice(saved, code):
     assert np.isnan(values(saved(frame[list("abcd")], na=[str(code)]))).sum() == 5
 
 
+def test_minus_one_is_a_code_among_positive_values_and_a_bound_among_signed_ones(saved):
+    rest = np.linspace(0, 1, 150).round(3)
+    is_piled = IRIS.index % 30 == 0
+    frame = IRIS.assign(
+        share=np.where(is_piled, -1, rest), signal=np.where(is_piled, -1, 1.8 * rest - 0.8)
+    )
+    (notice,) = saved(frame).notices
+    assert "'share'" in notice and "'signal'" not in notice
+
+
 def test_booleans_durations_and_categories_agree_among_formats(saved):
     frame = IRIS.assign(
         long=IRIS.a > 6,
